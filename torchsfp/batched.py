@@ -1,0 +1,144 @@
+"""The one mechanism for per-sample data, shared by operators, sets, penalties and problems."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from .tensors import as_tensor
+
+Rows = slice | Tensor
+Transform = Callable[[Tensor, int], Tensor]
+
+
+class Module(nn.Module):
+    """An `nn.Module` whose complex tensors follow `.double()`, `.float()` and `.to(dtype)` too."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            parts = fn(torch.view_as_real(tensor.resolve_conj()))
+            return fn(tensor) if parts.is_complex() else torch.view_as_complex(parts)
+
+        return super()._apply(convert, recurse)
+
+
+class Batched(Module):
+    """A module whose tensors are either shared by the batch or given for each sample.
+
+    `register_data` says how many trailing dimensions belong to one sample; any before them are batch
+    dimensions. That is all a solver needs to flatten the batch, cut it into chunks and drop finished samples.
+    """
+
+    real_only: ClassVar[bool] = False
+    allows_infinity: ClassVar[bool] = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._sample_dims: dict[str, int] = {}
+
+    def register_data(self, name: str, value: Any, *, dims: int) -> None:
+        """Keep `value` as `self.<name>`: a number (`dims=0`), a vector (1) or a matrix (2) for each sample."""
+        self._sample_dims[name] = dims
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, None if value is None else as_tensor(value, name))
+
+    def own_data(self) -> Iterator[tuple[str, Tensor, int]]:
+        """This module's tensors, each with its name and the number of dimensions that make one sample."""
+        for name, tensor in (*self._buffers.items(), *self._parameters.items()):
+            if tensor is not None:
+                yield name, tensor, min(tensor.ndim, self._sample_dims.get(name, tensor.ndim))
+
+    def pieces(self) -> Iterator["Batched"]:
+        """This module and every batched module inside it."""
+        yield self
+        for child in self._modules.values():
+            if isinstance(child, Batched):
+                yield from child.pieces()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = [
+            (f"{type(piece).__name__}'s {name}", tuple(tensor.shape[: tensor.ndim - dims]))
+            for piece in self.pieces()
+            for name, tensor, dims in piece.own_data()
+            if tensor.ndim > dims
+        ]
+        rank = max([0, *(len(shape) for _, shape in shapes)])
+        sizes = [1] * rank
+        for _, shape in shapes:
+            for axis, size in enumerate(shape, rank - len(shape)):
+                if size != 1 and sizes[axis] != 1 and sizes[axis] != size:
+                    found = ", ".join(f"{name} has {shape}" for name, shape in shapes)
+                    raise ValueError(f"batch shapes must agree or be 1, but {found}")
+                sizes[axis] = size if size != 1 else sizes[axis]
+        return tuple(sizes)
+
+    def check_size(self, size: int, role: str) -> None:
+        """Raise unless this can act on vectors of `size` entries."""
+        for name, tensor, dims in self.own_data():
+            if dims == 1 and name in self._sample_dims and tensor.shape[-1] not in (1, size):
+                raise ValueError(
+                    f"{role}: {type(self).__name__}'s {name} has shape {tuple(tensor.shape)}, "
+                    f"but its last dimension must be {size}"
+                )
+
+    def prepare(self) -> None:
+        """Precompute what iterations reuse. It is called on a solver's private copy, so nothing goes stale."""
+
+    def replace(self, **members: Any) -> Self:
+        """A shallow copy with some tensors or submodules exchanged, unchecked."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        for store in ("_buffers", "_parameters", "_modules", "_sample_dims"):
+            twin.__dict__[store] = dict(self.__dict__[store])
+        for name, member in members.items():
+            if name in twin._buffers or name in twin._parameters:
+                twin._parameters.pop(name, None)
+                twin._buffers[name] = member
+            else:
+                setattr(twin, name, member)
+        return twin
+
+    def map_data(self, transform: Transform) -> Self:
+        """A copy in which every tensor, at any depth, has become `transform(tensor, dims)`."""
+        twin = self.replace(**{name: transform(tensor, dims) for name, tensor, dims in self.own_data()})
+        for name, child in self._modules.items():
+            if isinstance(child, Batched):
+                twin._modules[name] = child.map_data(transform)
+        return twin
+
+    def rows(self, index: Rows) -> Self:
+        """The given samples of a flat batch."""
+        return self.map_data(lambda tensor, dims: tensor[index] if tensor.ndim > dims else tensor)
+
+
+class Group(Batched):
+    """A list of batched modules."""
+
+    def __init__(self, members: Any) -> None:
+        super().__init__()
+        for position, member in enumerate(members):
+            self.add_module(str(position), member)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._modules.values())
+
+
+def map_state(transform: Callable[[Tensor], Tensor], state: Any) -> Any:
+    """Apply `transform` to each tensor in nested tuples, named or not."""
+    if isinstance(state, Tensor):
+        return transform(state)
+    if not isinstance(state, tuple):
+        return state
+    fields = [map_state(transform, field) for field in state]
+    return type(state)(*fields) if hasattr(state, "_fields") else tuple(fields)
+
+
+def state_rows(state: Any, index: Rows) -> Any:
+    """The given samples of a layer's state. Scalars, and tensors whose first dimension is 1, are shared."""
+    return map_state(lambda tensor: tensor[index] if tensor.ndim and len(tensor) != 1 else tensor, state)

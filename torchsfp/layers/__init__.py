@@ -1,0 +1,40 @@
+"""Iterations. Each maps a state and a problem to the next state."""
+
+from .accelerated_fbs import AcceleratedFBS
+from .admm import ADMM
+from .base import Layer
+from .cq import CQ, SelfAdaptiveCQ
+from .dca import DCA
+from .douglas_rachford import DouglasRachford
+from .extended_cq import ExtendedCQ, GradientCQ, SplitForwardBackward, TightFrameCQ
+from .fista import FISTA
+from .forward_backward import FBS, ISTA
+from .iht import IHT, is_l_stationary
+from .mine_fukushima import MineFukushima
+from .modified_cq import ModifiedCQ
+from .passty import Barycentric, Passty
+from .vamp import VAMP
+
+__all__ = [
+    "ADMM",
+    "CQ",
+    "DCA",
+    "FBS",
+    "FISTA",
+    "IHT",
+    "ISTA",
+    "VAMP",
+    "AcceleratedFBS",
+    "Barycentric",
+    "DouglasRachford",
+    "ExtendedCQ",
+    "GradientCQ",
+    "Layer",
+    "MineFukushima",
+    "ModifiedCQ",
+    "Passty",
+    "SelfAdaptiveCQ",
+    "SplitForwardBackward",
+    "TightFrameCQ",
+    "is_l_stationary",
+]

@@ -1,0 +1,98 @@
+"""The extended CQ algorithms of Moudafi (2020), in which neither set is a hard constraint.
+
+They minimise (a/2)·dist²(x, C) + ((1 − a)/2)·dist²(Ax, Q). On a `SplitProblem`, resolvents replace the projections.
+"""
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from ..tensors import Number, column
+from .base import Setting
+from .split import SplitLayer, State, pull, resolve, split_step
+
+
+class ExtendedCQ(SplitLayer):
+    """w = x − s(1 − a)∇f(x), x⁺ = (w + sa·P_C(w))/(1 + sa).
+
+    Args:
+        balance: a, between 0 and 1: the weight of C against Q.
+        step: s, by default half of its limit 2/((1 − a)L).
+    """
+
+    def __init__(self, *, balance: float = 0.5, step: Setting = None) -> None:
+        super().__init__(step=step)
+        if not 0 < balance < 1:
+            raise ValueError(f"balance must lie strictly between 0 and 1, got {balance}")
+        self.balance = balance
+
+    def smoothing(self) -> tuple[float, float]:
+        return 1 / self.balance, 1 / (1 - self.balance)
+
+    def step_limit(self, lipschitz: Tensor) -> Tensor:
+        return 2 / ((1 - self.balance) * lipschitz)
+
+    def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
+        return self.step_limit(problem.lipschitz(x)) / 2
+
+    def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
+        return split_step(problem, x, step, *self.smoothing())
+
+    def forward(self, state: State, problem: Problem) -> State:
+        return State(self.advance(problem, state.x, self.value("step", state.step, state.k)), state.step, state.k + 1)
+
+    def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
+        return {"step": (0, self.step_limit(lipschitz))}
+
+
+class GradientCQ(ExtendedCQ):
+    """The gradient form: x⁺ = x − s(a(x − P_C x) + (1 − a)∇f(x)), for s < 2/(a + (1 − a)L)."""
+
+    def step_limit(self, lipschitz: Tensor) -> Tensor:
+        return 2 / (self.balance + (1 - self.balance) * lipschitz)
+
+    def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
+        mu, lam = self.smoothing()
+        return x - column(step, x) * ((x - resolve(problem, x, mu)) / mu + pull(problem, x, lam) / lam)
+
+
+class TightFrameCQ(ExtendedCQ):
+    """For AAᴴ = νI: w = x − sa(x − P_C x), x⁺ = w − s(1 − a)/(1 + s(1 − a)ν)·∇f(w), for s < 2/a."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        problem.A.require_tight("TightFrameCQ", problem.zeros())
+
+    def step_limit(self, lipschitz: Tensor) -> Tensor:
+        return torch.full_like(lipschitz, 2 / self.balance)
+
+    def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
+        mu, lam = self.smoothing()
+        w = x - column(step / mu, x) * (x - resolve(problem, x, mu))
+        smoothing = step * problem.A.frame_constant(x) + lam
+        return w - column(step / smoothing, x) * pull(problem, w, smoothing)
+
+
+class SplitForwardBackward(SplitLayer):
+    """x⁺ = J^T_s(x − (s/λ)·Aᴴ(I − J^U_λ)Ax), which smooths U alone. For sets it is CQ.
+
+    Args:
+        smoothing: λ.
+        step: s, by default half of its limit 2λ/L.
+    """
+
+    def __init__(self, *, smoothing: float = 1.0, step: Setting = None) -> None:
+        super().__init__(step=step)
+        if not smoothing > 0:
+            raise ValueError(f"smoothing must be positive, got {smoothing}")
+        self.lam = smoothing
+
+    def smoothing(self) -> tuple[float, float]:
+        return 0.0, self.lam
+
+    def forward(self, state: State, problem: Problem) -> State:
+        step = self.value("step", state.step, state.k)
+        return State(split_step(problem, state.x, step, 0.0, self.lam), state.step, state.k + 1)
+
+    def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
+        return {"step": (0, 2 * self.lam / lipschitz)}

@@ -1,0 +1,70 @@
+"""Iterative hard thresholding for sparse split feasibility."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators import Identity, Stack
+from ..problem import Problem
+from ..sets import Product, Sparse
+from ..tensors import Number
+from .base import Setting
+from .forward_backward import ForwardBackward
+
+
+class IHT(ForwardBackward):
+    """x⁺ = H_k(x − s∇F(x)), where H_k keeps the k largest entries (Chang, Sun and Qu, 2016).
+
+    The problem's C is soft: F = f + ½dist²(x, C).
+
+    Args:
+        sparsity: k.
+        step: s. By default, and at most for the proof, 1/L, or 1/(L + 1) with a C.
+    """
+
+    learnable = ("step", "momentum")
+    takes_penalty = False
+
+    def __init__(self, sparsity: int, *, step: Setting = None) -> None:
+        super().__init__(step=step)
+        self.support = Sparse(sparsity)
+
+    def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
+        return 1 / (problem.lipschitz(x) + (problem.C is not None))
+
+    def gradient(self, problem: Problem, x: Tensor) -> Tensor:
+        gradient = problem.gradient(x)
+        return gradient if problem.C is None else gradient + (x - problem.C.project(x))
+
+    def backward(
+        self, problem: Problem, x: Tensor, step: Number, memory: Tensor | None, k: Tensor
+    ) -> tuple[Tensor, None]:
+        return self.support.project(x), None
+
+    def target(self, problem: Problem, x: Tensor) -> Problem:
+        if problem.C is None:
+            return problem.replace(C=self.support)
+        both = Stack([problem.A, Identity(x.shape[-1])]).replace(known_norm=self.safe_step(problem, x) ** -0.5)
+        return problem.replace(A=both, Q=Product([problem.Q, problem.C], both.sizes), C=self.support)
+
+    def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
+        return {"step": (0, 1 / (lipschitz + (problem.C is not None)))}
+
+
+@torch.no_grad()
+def is_l_stationary(problem: Problem, x: Any, sparsity: int, *, L: float | None = None, tol: float = 1e-5) -> Tensor:
+    """Whether each x is L-stationary for IHT's objective F.
+
+    That is: x has at most `sparsity` non-zeros, ∇ᵢF = 0 on its support, and elsewhere |∇ᵢF| is at most L times the
+    k-th largest |xᵢ|. `tol` is relative to L‖x‖∞, and L is the inverse of IHT's default step unless given.
+    """
+    layer = IHT(sparsity)
+    layer.check(problem)
+    flat, x, batch = problem.flattened(x)
+    step = layer.safe_step(flat, x).unsqueeze(-1) if L is None else 1 / L
+    sizes = torch.nn.functional.pad(x.abs().sort(-1, descending=True).values, (0, 1))
+    smallest = sizes[:, min(sparsity - 1, x.shape[-1]), None] if sparsity else torch.inf
+    allowed = torch.where(x != 0, 0, smallest) + tol * sizes[:, :1]
+    stationary = (step * layer.gradient(flat, x).abs() <= allowed).all(-1)
+    return (stationary & ((x != 0).sum(-1) <= sparsity)).reshape(batch)

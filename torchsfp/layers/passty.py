@@ -1,0 +1,86 @@
+"""Two methods for a null point of T + U that use only the two resolvents."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators import Dense, Identity
+from ..problem import Problem
+from ..tensors import Number
+from .base import Setting, counter
+from .split import SplitLayer, resolve
+
+_EVENTUALLY = 1e6
+
+
+class State(NamedTuple):
+    """x is the answer so far: the iterate z, or the step-weighted mean of the iterates."""
+
+    x: Tensor
+    z: Tensor
+    total: Tensor
+    k: Tensor
+
+
+class Passty(SplitLayer):
+    """x⁺ = J^T_λ(J^U_λ(x)), for A = I (Passty, 1979).
+
+    With a fixed λ it solves the problem with U smoothed by λ. For 0 ∈ (T + U)x itself, let λ fall to zero with an
+    infinite sum, and average.
+
+    Args:
+        step: λ, 1 by default.
+        average: return the λ-weighted mean of the iterates.
+    """
+
+    def __init__(self, *, step: Setting = None, average: bool = False) -> None:
+        super().__init__(step=step)
+        self.average = average
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        A = problem.A
+        if isinstance(A, Dense) and A.shape[0] == A.shape[1] and (A.matrix.cpu() == torch.eye(A.shape[0])).all():
+            return
+        if not isinstance(A, Identity):
+            self.refuse("an A other than the identity", "SplitForwardBackward")
+
+    def smoothing(self) -> tuple[float, float]:
+        # A schedule is judged by where it is heading.
+        return 0.0, float(torch.as_tensor(self.value("step", 1.0, torch.tensor(_EVENTUALLY))).detach())
+
+    def start(self, problem: Problem, x: Tensor) -> State:
+        return State(x, x, counter(x), counter(x))
+
+    def advance(self, problem: Problem, z: Tensor, step: Number) -> Tensor:
+        return resolve(problem, problem.Q.resolvent(z, step), step)
+
+    def forward(self, state: State, problem: Problem) -> State:
+        step = self.value("step", 1.0, state.k)
+        z, total = self.advance(problem, state.z, step), state.total + step
+        return State(state.x + step / total * (z - state.x) if self.average else z, z, total, state.k + 1)
+
+
+class Barycentric(Passty):
+    """x⁺ = (λ·J^T_μ(x) + μ·J^U_λ(x))/(λ + μ), for A = I (Lehdili and Lemaire, 1999). It smooths both operators.
+
+    Args:
+        step: λ, 1 by default.
+        ratio: μ/λ.
+        average: return the λ-weighted mean of the iterates.
+    """
+
+    def __init__(self, *, step: Setting = None, ratio: float = 1.0, average: bool = False) -> None:
+        super().__init__(step=step, average=average)
+        if not ratio > 0:
+            raise ValueError(f"ratio must be positive, got {ratio}")
+        self.ratio = ratio
+
+    def smoothing(self) -> tuple[float, float]:
+        _, lam = super().smoothing()
+        return self.ratio * lam, lam
+
+    def advance(self, problem: Problem, z: Tensor, step: Number) -> Tensor:
+        mixed = resolve(problem, z, self.ratio * step) + self.ratio * problem.Q.resolvent(z, step)
+        return mixed / (1 + self.ratio)

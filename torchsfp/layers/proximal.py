@@ -1,0 +1,68 @@
+"""The backward half of a step, shared by every layer that applies the problem's prox."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..penalties import L1, L1MinusL2, Penalty
+from ..problem import Problem
+from ..tensors import Number, as_tensor, inner
+from .base import Layer
+
+
+class ProximalLayer(Layer):
+    """A layer with the parameters `threshold`, a factor on the penalty, and `alpha`, which replaces the penalty's.
+
+    If `prox` is set to a module, it maps `(x, threshold)` to x in place of the penalty's prox.
+    """
+
+    prox: nn.Module | None
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.prox = None
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        penalty = problem.penalty
+        if self.varies("threshold") and penalty is None:
+            raise ValueError("threshold scales the penalty, but the problem has none")
+        if self.varies("alpha") and not isinstance(penalty, L1MinusL2):
+            raise ValueError(f"alpha needs the penalty L1MinusL2, got {penalty}")
+        if self.prox is not None and (problem.C is not None or penalty is None):
+            raise ValueError("a custom prox needs a penalty for its weight, and must impose any C itself")
+
+    def overrides(self, problem: Problem, k: Tensor) -> dict[str, Any]:
+        if not self.varies("alpha"):
+            return {}
+        assert isinstance(problem.penalty, L1MinusL2)
+        return {"alpha": self.value("alpha", problem.penalty.alpha, k)}
+
+    def backward(
+        self, problem: Problem, x: Tensor, step: Number, memory: Tensor | None, k: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """prox of step·(g + C) at x, and its memory."""
+        if self.varies("threshold"):
+            step = step * self.value("threshold", 1.0, k)
+        if self.prox is None:
+            return problem.prox(x, step, memory, **self.overrides(problem, k))
+        assert problem.penalty is not None
+        return self.prox(x, problem.penalty.threshold(x, step)).to(x.dtype), memory
+
+    def energy(self, problem: Problem, x: Tensor, image: Tensor, k: Tensor) -> Tensor:
+        """The objective with the layer's current threshold and alpha, given Ax."""
+        residual = problem.excess(image)
+        misfit = 0.5 * inner(residual, residual)
+        if problem.penalty is None:
+            return misfit
+        return misfit + self.value("threshold", 1.0, k) * problem.penalty(x, **self.overrides(problem, k))
+
+    def prox_step(self, state: Any) -> Tensor | None:
+        return as_tensor(self.value("step", state.step, state.k), "step")
+
+
+def with_alpha(penalty: Penalty | None) -> Penalty | None:
+    """A plain L1 as L1 − 0·L2, so that its α can be learned. Other penalties are returned as they are."""
+    if type(penalty) is not L1 or penalty.entry_weights is not None:
+        return penalty
+    return L1MinusL2(penalty.weight, penalty.weight.new_zeros(()))

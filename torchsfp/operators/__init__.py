@@ -1,0 +1,23 @@
+"""Linear operators: matrices, pairs of functions, and their products, stacks and multiples."""
+
+from .adjoint_test import adjoint_error
+from .base import Composition, Operator, Scaled
+from .convert import as_operator
+from .dense import Dense
+from .functions import LinearOperator
+from .sparse import SparseMatrix
+from .structured import Identity, Select, Stack
+
+__all__ = [
+    "Composition",
+    "Dense",
+    "Identity",
+    "LinearOperator",
+    "Operator",
+    "Scaled",
+    "Select",
+    "SparseMatrix",
+    "Stack",
+    "adjoint_error",
+    "as_operator",
+]

@@ -1,0 +1,215 @@
+"""The operator interface and its algebra: products, multiples and adjoints."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..batched import Batched
+from ..storable import storable
+from ..tensors import as_count, as_tensor, column, complex_dtype, has_values, length, precision
+from .lanczos import lanczos_bound
+from .ridge import IterativeRidge, Ridge, TightRidge
+
+
+class Operator(Batched):
+    """A linear map from n entries to m.
+
+    A subclass writes `matvec` and `rmatvec` on flat samples, `(..., n)` and `(..., m)`. Calling the operator, or
+    its `adjoint`, takes samples in their natural shapes. `A @ B`, `2 * A` and `A.H` build new operators.
+
+    Args:
+        output_shape: m, or the shape of one measurement.
+        input_shape: n, or the shape of one signal.
+
+    Attributes:
+        frame_bound: ν if AAᴴ = νI, which gives several methods a closed form. Otherwise None.
+    """
+
+    frame_bound: float | None = None
+    is_complex: bool = False
+    known_norm: Tensor | None
+
+    def __init__(self, output_shape: int | Sequence[int], input_shape: int | Sequence[int]) -> None:
+        super().__init__()
+        self.output_shape, self.input_shape = _as_shape(output_shape), _as_shape(input_shape)
+        self.shape = (math.prod(self.output_shape), math.prod(self.input_shape))
+        self.register_data("known_norm", None, dims=0)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        """Ax, from `(..., n)` to `(..., m)`."""
+        raise NotImplementedError
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        """Aᴴy, from `(..., m)` to `(..., n)`."""
+        raise NotImplementedError
+
+    def forward(self, x: Any) -> Tensor:
+        """Ax, for x of shape `(..., *input_shape)`."""
+        return self.matvec(flatten(self._promote(x, "x"), self.input_shape, "x")).unflatten(-1, self.output_shape)
+
+    def adjoint(self, y: Any) -> Tensor:
+        """Aᴴy, for y of shape `(..., *output_shape)`."""
+        return self.rmatvec(flatten(self._promote(y, "y"), self.output_shape, "y")).unflatten(-1, self.input_shape)
+
+    def _promote(self, value: Any, name: str) -> Tensor:
+        tensor = as_tensor(value, name)
+        return tensor.to(complex_dtype(tensor.dtype)) if self.needs_complex else tensor
+
+    @property
+    def needs_complex(self) -> bool:
+        return any(
+            getattr(piece, "is_complex", False) or any(data.is_complex() for _, data, _ in piece.own_data())
+            for piece in self.pieces()
+        )
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """The dtype of the operator's matrices. None if it takes whatever it is given."""
+        dtypes = [child.dtype for child in self.pieces() if child is not self and isinstance(child, Operator)]
+        return common_dtype(dtypes)
+
+    def template(self) -> Tensor:
+        """An empty tensor with a dtype and a device that the operator accepts."""
+        device = next((data.device for data in self.buffers() if data.ndim), None)
+        dtype = self.dtype or torch.get_default_dtype()
+        return torch.empty(0, dtype=complex_dtype(dtype) if self.needs_complex else dtype, device=device)
+
+    def norm_bound(self, like: Tensor | None = None) -> Tensor:
+        """An upper bound on ‖A‖₂, a scalar or one per sample. `like` gives the dtype and device to work in."""
+        if self.known_norm is not None:
+            return self.known_norm
+        like = self.template() if like is None else like
+        if self.frame_bound is not None:
+            return column(math.sqrt(self.frame_bound), like)
+        return self.estimate_norm(like)
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        """Override this where the norm has a closed form."""
+        return lanczos_bound(self, like)
+
+    def with_norm(self, like: Tensor | None = None) -> Self:
+        """A copy that remembers its norm, for an operator that will not change."""
+        return self.replace(known_norm=self.norm_bound(like))
+
+    def frame_constant(self, like: Tensor) -> Tensor:
+        """ν, given that AAᴴ = νI."""
+        if self.frame_bound is not None:
+            return column(self.frame_bound, like).to(like.device)
+        return length(self.rmatvec(like.new_ones(*self.batch_shape, self.shape[0]))).square() / self.shape[0]
+
+    def require_tight(self, user: str, like: Tensor | None = None) -> None:
+        """Raise unless AAᴴ = νI, as declared or as seen on a random vector."""
+        like = self.template() if like is None else like
+        if self.frame_bound is not None or not has_values(like):
+            return
+        y = torch.randn(self.shape[0], dtype=like.dtype, generator=torch.Generator().manual_seed(0)).to(like.device)
+        expected = column(self.frame_constant(like), like) * y
+        if not (length(self.matvec(self.rmatvec(y)) - expected) < precision(like) ** 0.5 * length(expected)).all():
+            raise ValueError(f"{user} needs a tight frame, AAᴴ = νI, but A's rows are not orthogonal with equal norms")
+
+    def ridge(self, like: Tensor) -> Ridge:
+        """A solver for regularised least squares with this operator. Override it where there is a closed form."""
+        return IterativeRidge() if self.frame_bound is None else TightRidge(self.frame_bound)
+
+    @property
+    def H(self) -> "Operator":
+        """The adjoint operator."""
+        return Adjoint(self)
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return Composition(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
+
+
+@storable
+class Composition(Operator):
+    """x ↦ outer(inner(x)), written `outer @ inner`."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if outer.shape[1] != inner.shape[0]:
+            raise ValueError(f"cannot compose shapes {outer.shape} and {inner.shape}: the inner sizes must agree")
+        super().__init__(outer.output_shape, inner.input_shape)
+        self.outer, self.inner = outer, inner
+        if outer.frame_bound is not None and inner.frame_bound is not None:
+            self.frame_bound = outer.frame_bound * inner.frame_bound
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.outer.matvec(self.inner.matvec(x))
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.inner.rmatvec(self.outer.rmatvec(y))
+
+
+@storable
+class Scaled(Operator):
+    """x ↦ factor·Ax, written `factor * A`. The factor is a scalar or one per sample."""
+
+    factor: Tensor
+
+    def __init__(self, operator: Operator, factor: Any) -> None:
+        super().__init__(operator.output_shape, operator.input_shape)
+        self.operator = operator
+        self.register_data("factor", factor, dims=0)
+        if operator.frame_bound is not None and isinstance(factor, int | float) and factor:
+            self.frame_bound = operator.frame_bound * factor**2
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return column(self.factor, x) * self.operator.matvec(x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.operator.rmatvec(column(self.factor, y).conj() * y)
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        return self.factor.abs() * self.operator.norm_bound(like)
+
+
+@storable
+class Adjoint(Operator):
+    """y ↦ Aᴴy, written `A.H`."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.input_shape, operator.output_shape)
+        self.operator = operator
+        if operator.shape[0] == operator.shape[1]:
+            self.frame_bound = operator.frame_bound
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.operator.rmatvec(x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.operator.matvec(y)
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        return self.operator.norm_bound(like)
+
+
+def flatten(samples: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
+    """`(..., *shape)` as `(..., size)`."""
+    if tuple(samples.shape[-len(shape) :]) != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"{name} has shape {tuple(samples.shape)}, but A needs (..., {wanted}), with the batch first")
+    return samples.flatten(-len(shape))
+
+
+def common_dtype(dtypes: Sequence[torch.dtype | None]) -> torch.dtype | None:
+    """The dtype that all promote to, passing over None."""
+    common = None
+    for dtype in dtypes:
+        if dtype is not None:
+            common = dtype if common is None else torch.promote_types(common, dtype)
+    return common
+
+
+def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(as_count(size, "each dimension of an operator", 1) for size in sizes)

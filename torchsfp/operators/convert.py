@@ -1,0 +1,83 @@
+"""Whatever users hold as A, as an `Operator`. Other libraries are recognised by their methods, never imported."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import as_tensor
+from .base import Operator
+from .dense import Dense
+from .functions import LinearOperator
+from .sparse import SparseMatrix
+
+
+def as_operator(A: Any, *, example: Tensor | None = None) -> Operator:
+    """An operator from a matrix, dense or sparse, a SciPy or PyLops operator, or a deepinv `LinearPhysics`.
+
+    A deepinv physics does not know its shapes, so it needs an `example` of its measurements, `(batch, ...)`.
+    """
+    if isinstance(A, Operator):
+        return A
+    if isinstance(A, Tensor):
+        return Dense(A) if A.layout == torch.strided else SparseMatrix(A)
+    if is_scipy_sparse(A):
+        return SparseMatrix(A)
+    if hasattr(A, "rmatmat"):
+        return HostOperator(A)
+    if hasattr(A, "A_adjoint"):
+        return _from_physics(A, example)
+    if callable(A):
+        raise TypeError(f"A must be a matrix or a linear operator, got {type(A).__name__}; see LinearOperator")
+    return Dense(as_tensor(A, "A"))
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+class HostOperator(Operator):
+    """A SciPy or PyLops operator. These work on NumPy arrays, with the batch last."""
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(*(int(size) for size in operator.shape))
+        self.operator = operator
+        self.is_complex = np.dtype(operator.dtype).kind == "c"
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return _HostProduct.apply(x, self.operator, False)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return _HostProduct.apply(y, self.operator, True)
+
+
+class _HostProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, operator: Any, adjoint: bool) -> Tensor:
+        ctx.operator, ctx.adjoint = operator, adjoint
+        columns = x.reshape(-1, x.shape[-1]).numpy(force=True).T.copy()
+        size = operator.shape[adjoint]
+        if not columns.size:
+            return x.new_zeros(*x.shape[:-1], size)
+        result = np.asarray(operator.rmatmat(columns) if adjoint else operator.matmat(columns))
+        return torch.from_numpy(result.reshape(size, -1).T.copy()).to(x).reshape(*x.shape[:-1], size)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _HostProduct.apply(gradient, ctx.operator, not ctx.adjoint), None, None
+
+
+def _from_physics(physics: Any, example: Tensor | None) -> Operator:
+    # Calling a physics would add noise, and its own norm estimate can stop early, so only A and A_adjoint are used.
+    if example is None:
+        raise ValueError("a deepinv physics needs b as a tensor (batch, ...), or as_operator(physics, example=b)")
+    with torch.no_grad():
+        signal = physics.A_adjoint(example[:1])
+    if len(signal) != 1:
+        raise ValueError(
+            f"this physics holds parameters for each of {len(signal)} samples, but solvers pass it subsets "
+            "of the batch: solve one sample at a time, or use an operator from torchsfp.imaging"
+        )
+    return LinearOperator(physics.A, physics.A_adjoint, shape=(example.shape[1:], signal.shape[1:]))

@@ -1,0 +1,123 @@
+"""A sparse matrix, held as plain tensors so that it copies, moves and saves like any other."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..storable import storable
+from ..tensors import as_tensor, like
+from .base import Operator
+
+Compressed = tuple[Tensor, Tensor, Tensor]
+
+
+@storable
+class SparseMatrix(Operator):
+    """A SciPy or torch sparse matrix, shared by the batch. It is never made dense."""
+
+    pointers: Tensor
+    indices: Tensor
+    values: Tensor
+    other_pointers: Tensor | None
+    other_indices: Tensor
+    other_values: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        if len(matrix.shape) != 2:
+            raise ValueError(f"a sparse A must have shape (m, n), got {tuple(matrix.shape)}")
+        super().__init__(*matrix.shape)
+        self.by_columns = getattr(matrix, "format", None) == "csc"
+        if isinstance(matrix, Tensor):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+                matrix = matrix.to_sparse_coo().coalesce()
+                layout = matrix.detach().to_sparse_csr()
+            pointers, indices, values = layout.crow_indices(), layout.col_indices(), matrix.values()
+        else:
+            matrix = matrix if self.by_columns else matrix.tocsr()
+            if not matrix.has_canonical_format:
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
+            pointers, indices, values = torch.tensor(matrix.indptr), torch.tensor(matrix.indices), matrix.data
+        self.register_buffer("pointers", pointers)
+        self.register_buffer("indices", indices)
+        self.register_buffer("values", as_tensor(values, "A"))
+        for name in ("other_pointers", "other_indices", "other_values"):
+            self.register_buffer(name, None, persistent=False)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    def arguments(self) -> dict[str, Any]:
+        return {"matrix": self.to_scipy()}
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        build = scipy.sparse.csc_array if self.by_columns else scipy.sparse.csr_array
+        arrays = tuple(part.numpy(force=True) for part in (self.values, self.indices, self.pointers))
+        return build(arrays, shape=self.shape)
+
+    def prepare(self) -> None:
+        if self.other_pointers is None:
+            self.other_pointers, self.other_indices, self.other_values = self._other_layout()
+
+    def _other_layout(self) -> Compressed:
+        """The transpose, compressed the same way: products along the compressed axis are several times faster."""
+        if self.other_pointers is not None:
+            return self.other_pointers, self.other_indices, self.other_values
+        if self.values.is_cpu:
+            matrix = self.to_scipy()
+            other = matrix.tocsr() if self.by_columns else matrix.tocsc()
+            return torch.from_numpy(other.indptr), torch.from_numpy(other.indices), torch.from_numpy(other.data)
+        other = _csr((self.pointers, self.indices, self.values.detach()), self.shape[not self.by_columns])
+        other = other.to_sparse_csc()
+        return other.ccol_indices(), other.row_indices(), other.values()
+
+    def product(self, x: Tensor, transposed: bool) -> Tensor:
+        """Ax or Aᵀx, outside autograd."""
+        stored = transposed == self.by_columns
+        pointers, indices, values = (self.pointers, self.indices, self.values) if stored else self._other_layout()
+        dtype = torch.promote_types(values.dtype, x.dtype)
+        matrix = _csr((pointers, indices, values.detach().to(dtype)), x.shape[-1])
+        rows = x.reshape(-1, x.shape[-1]).to(dtype).resolve_conj()
+        result = torch.mv(matrix, rows[0]) if len(rows) == 1 else (matrix @ rows.T.contiguous()).T
+        return result.reshape(*x.shape[:-1], matrix.shape[0])
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return _Product.apply(x, self.values, self, False)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return _Product.apply(y.conj(), self.values, self, True).conj()
+
+
+class _Product(torch.autograd.Function):
+    """A sparse product whose backward pass uses the stored transpose and builds nothing dense."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, values: Tensor, A: SparseMatrix, transposed: bool) -> Tensor:
+        ctx.A, ctx.transposed = A, transposed
+        ctx.save_for_backward(x)
+        return A.product(x, transposed)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        A, (x,) = ctx.A, ctx.saved_tensors
+        for_x = for_values = None
+        if ctx.needs_input_grad[0]:
+            for_x = like(_Product.apply(gradient.conj(), A.values, A, not ctx.transposed).conj(), x)
+        if ctx.needs_input_grad[1]:
+            outer = torch.repeat_interleave(A.pointers.diff())
+            rows, columns = (outer, A.indices) if ctx.transposed == A.by_columns else (A.indices, outer)
+            for_values = (gradient[..., rows] * x.conj()[..., columns]).reshape(-1, len(outer)).sum(0)
+            for_values = for_values if A.values.is_complex() else for_values.real
+        return for_x, for_values, None, None
+
+
+def _csr(parts: Compressed, columns: int) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+        return torch.sparse_csr_tensor(*parts, size=(len(parts[0]) - 1, columns), check_invariants=False)

@@ -1,0 +1,84 @@
+"""Operators that only move entries about: the identity, a selection and a stack."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batched import Group
+from ..storable import storable
+from ..tensors import column
+from .base import Operator
+from .convert import as_operator
+
+
+@storable
+class Identity(Operator):
+    """x ↦ x, on `size` entries."""
+
+    frame_bound = 1.0
+
+    def __init__(self, size: int | Sequence[int]) -> None:
+        super().__init__(size, size)
+        self.size = size
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return x
+
+    rmatvec = matvec  # type: ignore[assignment]
+
+
+@storable
+class Select(Operator):
+    """x ↦ x[index], from `size` entries. The index holds positions, which may repeat, or is a mask."""
+
+    index: Tensor
+
+    def __init__(self, index: Any, size: int) -> None:
+        index = torch.as_tensor(index)
+        if index.dtype == torch.bool and index.shape == (size,):
+            index = index.nonzero().squeeze(-1)
+        if index.ndim != 1 or index.is_floating_point() or index.dtype == torch.bool or not len(index):
+            raise ValueError(f"rows must be a non-empty list of integers or a mask of length {size}")
+        if index.min() < 0 or index.max() >= size:
+            raise ValueError(f"rows must lie in 0 to {size - 1}, got {index.min()} to {index.max()}")
+        super().__init__(len(index), size)
+        self.size = size
+        self.register_buffer("index", index.long())
+        self.repeats = int(self.index.bincount().max())
+        self.frame_bound = 1.0 if self.repeats == 1 else None
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return x.index_select(-1, self.index)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return y.new_zeros(*y.shape[:-1], self.size).index_add(-1, self.index, y)
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        return column(self.repeats**0.5, like)
+
+
+@storable
+class Stack(Operator):
+    """x ↦ (A₁x, A₂x, …), from a list of operators or matrices with equally many columns."""
+
+    def __init__(self, operators: Sequence[Any]) -> None:
+        blocks = [as_operator(block) for block in operators]
+        if len({block.shape[1] for block in blocks}) != 1:
+            raise ValueError(f"stacked operators need equally many columns, got {[block.shape for block in blocks]}")
+        self.sizes = [block.shape[0] for block in blocks]
+        super().__init__(sum(self.sizes), blocks[0].input_shape)
+        self.operators = Group(blocks)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"operators": list(self.operators)}
+
+    def matvec(self, x: Tensor) -> Tensor:
+        images = [block.matvec(x) for block in self.operators]
+        batch = torch.broadcast_shapes(*(image.shape[:-1] for image in images))
+        return torch.cat([image.expand(*batch, image.shape[-1]) for image in images], -1)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        first, *rest = (block.rmatvec(part) for block, part in zip(self.operators, y.split(self.sizes, -1), strict=True))
+        return sum(rest, first)

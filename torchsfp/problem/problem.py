@@ -1,0 +1,191 @@
+"""The problem: minimise ½dist²(Ax, Q) + g(x) over x in C."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..batched import Batched
+from ..operators import Dense, Operator, as_operator
+from ..operators.base import common_dtype, flatten
+from ..penalties import Penalty
+from ..sets import Point, Resolvent, Set
+from ..tensors import Number, as_tensor, complex_dtype, inner, like, nonzero
+
+
+class Problem(Batched):
+    """Minimise f(x) + penalty(x) over x in C, where f(x) = ½dist²(Ax, Q).
+
+    Without a penalty this is the split feasibility problem: find x in C with Ax in Q.
+
+    Args:
+        A: a matrix, `(m, n)` or one per sample, dense or sparse, or an operator (see `as_operator`).
+        Q: a set, or measurements b of shape `(..., m)`, which mean Q = {b}.
+        C: a set that x must lie in. By default, the whole space.
+        constrained: require Ax in Q and minimise the penalty alone, as in basis pursuit.
+    """
+
+    A: Operator
+    Q: Set
+    C: Set | None
+    penalty: Penalty | None
+    accepts: ClassVar[type] = Set
+    roles: ClassVar[tuple[str, str]] = ("Q", "C")
+
+    def __init__(
+        self, A: Any, Q: Any, C: Set | None = None, *, penalty: Penalty | None = None, constrained: bool = False
+    ) -> None:
+        super().__init__()
+        if isinstance(Q, Batched):
+            self.A = as_operator(A, example=next((data for data in Q.buffers() if data.ndim > 1), None))
+        else:
+            b = as_tensor(Q, "b")
+            self.A = as_operator(A, example=b)
+            Q = Point(b if b.shape[-1:] == self.A.output_shape else flatten(b, self.A.output_shape, "b"))
+        self.Q, self.C, self.penalty, self.constrained = Q, C, penalty, constrained
+        self._check()
+
+    def _check(self) -> None:
+        m, n = self.A.shape
+        parts = (
+            (self.roles[0], self.Q, self.accepts, m),
+            (self.roles[1], self.C, self.accepts, n),
+            ("penalty", self.penalty, Penalty, n),
+        )
+        complex_entries = self.dtype.is_complex if all(isinstance(p[1], Batched | None) for p in parts) else False
+        for role, part, kind, size in parts:
+            if part is None:
+                continue
+            if not isinstance(part, kind):
+                raise TypeError(f"{role} must be a {kind.__name__}, got {type(part).__name__}")
+            assert isinstance(part, Batched)
+            part.check_size(size, role)
+            for piece in part.pieces():
+                if complex_entries and piece.real_only:
+                    raise ValueError(f"{role}: {type(piece).__name__} needs real entries, but the problem is complex")
+        if self.constrained and self.penalty is None:
+            raise ValueError("constrained=True minimises the penalty, so it needs one, such as L1()")
+        batch = self.replace(penalty=None).batch_shape
+        if self.penalty is not None and self.penalty.batch_shape:
+            own = self.penalty.batch_shape
+            sizes = zip(reversed(own), reversed(batch), strict=False)
+            if len(own) > len(batch) or any(size not in (1, wanted) for size, wanted in sizes):
+                raise ValueError(
+                    f"penalty: its weights have batch shape {own}, but must be scalars or one per sample, {batch}. "
+                    "For one weight per entry of x, use L1(weight, entry_weights=...)"
+                )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of A and the measurements, promoted. Scalars, weights and C follow them."""
+        vectors = [data.dtype for piece in self.Q.pieces() for _, data, dims in piece.own_data() if dims]
+        dtype = common_dtype([self.A.dtype, *(d for d in vectors if d.is_floating_point or d.is_complex)])
+        if dtype is None and self.C is not None:
+            dtype = common_dtype([data.dtype for data in self.C.buffers() if data.ndim and data.is_floating_point()])
+        dtype = dtype or torch.get_default_dtype()
+        any_complex = any(data.is_complex() for piece in self.pieces() for _, data, _ in piece.own_data())
+        return complex_dtype(dtype) if any_complex or self.A.needs_complex else dtype
+
+    @property
+    def device(self) -> torch.device:
+        for piece in self.pieces():
+            for _, data, _ in piece.own_data():
+                if not data.is_cpu:
+                    return data.device
+        return torch.device("cpu")
+
+    @property
+    def convex(self) -> bool:
+        return all(getattr(part, "convex", True) for part in (self.Q, self.C, self.penalty))
+
+    def residual(self, x: Tensor) -> Tensor:
+        """r(x) = Ax − P_Q(Ax). This and the methods below take flat x, `(..., n)`."""
+        return self.excess(self.A.matvec(x))
+
+    def excess(self, image: Tensor) -> Tensor:
+        """The residual, from Ax."""
+        return image - self.Q.project(image)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇f(x) = Aᴴr(x)."""
+        return self.A.rmatvec(self.residual(x))
+
+    def objective(self, x: Tensor) -> Tensor:
+        """f(x) + g(x) for each sample, or g(x) alone in the constrained form."""
+        value = 0 if self.penalty is None else self.penalty(x)
+        residual = self.residual(x)
+        return value + (0 if self.constrained else 0.5) * inner(residual, residual)
+
+    def prox(self, x: Tensor, step: Number, memory: Tensor | None, **overrides: Any) -> tuple[Tensor, Tensor | None]:
+        """The prox of the penalty and C together, and its memory (see `Penalty.constrained_prox`)."""
+        penalty, C = self.penalty, self.C
+        if penalty is None:
+            return (x if C is None else C.project(x)), None
+        return penalty.constrained_prox(x, step, C, memory, **overrides)
+
+    def new_memory(self, x: Tensor) -> Tensor | None:
+        return None if self.penalty is None else self.penalty.new_memory(x, self.C)
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        """An upper bound L on ‖A‖₂², a scalar or one per sample, with x's precision and device."""
+        return nonzero(like(self.A.norm_bound(x), x).square())
+
+    def zeros(self) -> Tensor:
+        """The default start."""
+        return torch.zeros((), dtype=self.dtype, device=self.device).expand(*self.batch_shape, self.A.shape[1])
+
+    def flattened(self, x0: Any = None) -> tuple[Self, Tensor, tuple[int, ...]]:
+        """A private copy with one batch dimension, one dtype and one device; its start; and the batch's shape."""
+        x, batch, n = self.zeros(), self.batch_shape, self.A.shape[1]
+        if x0 is not None:
+            x0 = flatten(as_tensor(x0, "x0"), self.A.input_shape, "x0")
+            if x0.is_complex() and not x.is_complex():
+                raise ValueError("x0 is complex, but the problem is real")
+            try:
+                batch = tuple(torch.broadcast_shapes(batch, x0.shape[:-1]))
+            except RuntimeError:
+                raise ValueError(f"x0 has batch shape {tuple(x0.shape[:-1])}, but the problem has {batch}") from None
+            x = x0.to(x.device, x.dtype)
+        size = math.prod(batch)
+
+        def flat(data: Tensor, dims: int) -> Tensor:
+            data = data.to(x.device)
+            data = like(data, x) if data.is_floating_point() or data.is_complex() else data
+            sample = data.shape[data.ndim - dims :]
+            if data.ndim == dims:
+                return data
+            if dims == 2 and size != 1 and data.numel() == math.prod(sample):
+                return data.reshape(sample)
+            return data.expand(*batch, *sample).reshape(size, *sample)
+
+        return self.map_data(flat), x.expand(*batch, n).reshape(size, n), batch
+
+    def prepared(self, x: Tensor, *, accelerate: bool = False) -> Self:
+        """A copy of a flat problem with its norm and everything else that iterations reuse computed once."""
+        twin = self.map_data(lambda data, _: data)
+        for piece in twin.pieces():
+            piece.prepare()
+            if isinstance(piece, Dense):
+                piece.match(x, accelerate=accelerate)
+        return twin.replace(A=twin.A.with_norm(x.new_empty(0)))
+
+    def unflatten(self, x: Tensor, batch: tuple[int, ...]) -> Tensor:
+        return x.reshape(*batch, *self.A.input_shape)
+
+
+class SplitProblem(Problem):
+    """Find x with 0 in T(x) and 0 in U(Ax), or the best compromise, for monotone operators T and U.
+
+    Each is a set (x lies in it), a convex penalty (x minimises it) or any other `Resolvent`, such as
+    `MonotoneLinear`. The layers in the family of `ExtendedCQ` solve it. T is held as `C`, and U as `Q`.
+    """
+
+    accepts = Resolvent
+    roles = ("U", "T")
+
+    def __init__(self, A: Any, *, T: Resolvent | None, U: Any) -> None:
+        super().__init__(A, U, T)  # type: ignore[arg-type]
+
+    def excess(self, image: Tensor) -> Tensor:
+        return image - self.Q.resolvent(image, 1.0)

@@ -1,0 +1,75 @@
+"""Parameters that change with the iteration.
+
+A schedule is any function of k, the number of iterations already done, which arrives as a scalar tensor.
+A list of values is one too: its last value holds from there on.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .storable import storable
+
+Schedule = Callable[[Tensor], Tensor]
+
+__all__ = ["Geometric", "Linear", "Sigmoid"]
+
+
+@storable
+@dataclass(frozen=True)
+class Linear:
+    """From `start` to `end` in a straight line over `iterations`, then `end`."""
+
+    start: float
+    end: float
+    iterations: float
+
+    def __post_init__(self) -> None:
+        if not self.iterations > 0:
+            raise ValueError(f"iterations must be positive, got {self.iterations}")
+
+    def __call__(self, k: Tensor) -> Tensor:
+        return self.end + (self.start - self.end) * (1 - k / self.iterations).relu()
+
+
+@storable
+@dataclass(frozen=True)
+class Geometric:
+    """From `start` to `end` by a constant factor over `iterations`, then `end`."""
+
+    start: float
+    end: float
+    iterations: float
+
+    def __post_init__(self) -> None:
+        if not min(self.start, self.end, self.iterations) > 0:
+            raise ValueError(f"start, end and iterations must be positive, got {self}")
+
+    def __call__(self, k: Tensor) -> Tensor:
+        return self.end * (self.start / self.end) ** (1 - k / self.iterations).relu()
+
+
+@storable
+@dataclass(frozen=True)
+class Sigmoid:
+    """1/(1 + delay·exp(−rate·k)) + offset, which tends to 1 + offset (Lou and Yan, 2018, eq. 27)."""
+
+    rate: float
+    delay: float = 19.0
+    offset: float = 0.0
+
+    def __call__(self, k: Tensor) -> Tensor:
+        return 1 / (1 + self.delay * torch.exp(-self.rate * k)) + self.offset
+
+
+@storable
+@dataclass(frozen=True)
+class Table:
+    """The k-th of `values`, or the last."""
+
+    values: tuple[float, ...]
+
+    def __call__(self, k: Tensor) -> Tensor:
+        return k.new_tensor(self.values).take(k.clamp(max=len(self.values) - 1).long())

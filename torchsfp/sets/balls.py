@@ -1,0 +1,74 @@
+"""Norm balls and the simplex. A centre is a scalar or `(..., n)`; a radius is a scalar or one per sample."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..tensors import column, like, non_negative, nonzero, norm, soft_threshold
+from .base import Set
+
+
+class Ball(Set):
+    """‖x − center‖ ≤ radius in some norm."""
+
+    center: Tensor
+    radius: Tensor
+
+    def __init__(self, center: Any = 0.0, radius: Any = 1.0) -> None:
+        super().__init__()
+        self.register_data("center", center, dims=1)
+        self.register_data("radius", non_negative(radius, "radius", finite=False), dims=0)
+        self.about_origin = isinstance(center, int | float) and center == 0
+
+    def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
+        """offset minus its projection onto the ball about 0. It is exactly zero inside."""
+        raise NotImplementedError
+
+    def project(self, x: Tensor) -> Tensor:
+        return x - self.excess(x - like(self.center, x), column(self.radius, x))
+
+
+class L1Ball(Ball):
+    """‖x − center‖₁ ≤ radius."""
+
+    def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
+        return offset - soft_threshold(offset, _water_level(offset.abs(), radius).relu())
+
+
+class L2Ball(Ball):
+    """‖x − center‖₂ ≤ radius."""
+
+    def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
+        distance = norm(offset)
+        return offset * ((distance - radius).relu() / nonzero(distance))
+
+
+class LinfBall(Ball):
+    """|xᵢ − centerᵢ| ≤ radius for every i."""
+
+    def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
+        return soft_threshold(offset, radius)
+
+
+class Simplex(Set):
+    """x ≥ 0 with Σxᵢ = total, a scalar or one per sample."""
+
+    real_only = True
+    total: Tensor
+
+    def __init__(self, total: Any = 1.0) -> None:
+        super().__init__()
+        self.register_data("total", non_negative(total, "total"), dims=0)
+
+    def project(self, x: Tensor) -> Tensor:
+        self.check_real(x)
+        x = x - x.amax(-1, keepdim=True).detach()  # a large common offset would swallow the total
+        return (x - _water_level(x, column(self.total, x))).relu()
+
+
+def _water_level(values: Tensor, total: Tensor) -> Tensor:
+    """The θ with Σ(valuesᵢ − θ)₊ = total."""
+    sums = values.sort(-1, descending=True).values.cumsum(-1)
+    counts = torch.arange(1, values.shape[-1] + 1, device=values.device)
+    return ((sums - total) / counts).amax(-1, keepdim=True)

@@ -1,0 +1,70 @@
+"""Sets that bound each entry on its own."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..tensors import has_values, like
+from .base import Set
+
+
+class Point(Set):
+    """The single point b, of shape `(..., m)`."""
+
+    b: Tensor
+
+    def __init__(self, b: Any) -> None:
+        super().__init__()
+        self.register_data("b", b, dims=1)
+
+    def check_size(self, size: int, role: str) -> None:
+        if self.b.ndim and self.b.shape[-1] != size:
+            raise ValueError(f"{role}: b has shape {tuple(self.b.shape)}, but must be (..., {size}), batch first")
+
+    def project(self, x: Tensor) -> Tensor:
+        b = self.b
+        if b.shape == x.shape and b.dtype == x.dtype:
+            return b
+        return like(b, x) + torch.zeros_like(x)
+
+
+class Box(Set):
+    """lower ≤ x ≤ upper. A bound is a scalar or `(..., n)`, and may be infinite; `(batch, 1)` is one per sample."""
+
+    real_only = allows_infinity = True
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
+        super().__init__()
+        self.register_data("lower", -math.inf if lower is None else lower, dims=1)
+        self.register_data("upper", math.inf if upper is None else upper, dims=1)
+        self.check_real(self.lower)
+        self.check_real(self.upper)
+        try:
+            low, high = torch.broadcast_tensors(self.lower, self.upper)
+        except RuntimeError:
+            shapes = f"{tuple(self.lower.shape)} and {tuple(self.upper.shape)}"
+            raise ValueError(f"Box's lower and upper must have matching shapes, got {shapes}") from None
+        if has_values(low) and has_values(high):
+            low, high = low.detach().cpu(), high.detach().cpu()
+            empty = (low > high) | (low == math.inf) | (high == -math.inf)
+            if empty.any():
+                raise ValueError(f"Box is empty: it needs lower ≤ upper, got {low[empty][0]:g} and {high[empty][0]:g}")
+
+    def project(self, x: Tensor) -> Tensor:
+        self.check_real(x)
+        return x.clamp(like(self.lower, x), like(self.upper, x))
+
+
+class NonNegative(Box):
+    """x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, math.inf)
+
+    def project(self, x: Tensor) -> Tensor:
+        self.check_real(x)
+        return x.relu()

@@ -1,0 +1,93 @@
+"""Sets made of other sets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..batched import Group
+from ..operators import as_operator
+from ..tensors import column, length, precision
+from .base import Set
+
+_MAX_ROUNDS = 5000
+
+
+class Intersection(Set):
+    """The points that lie in all of the given convex sets.
+
+    The projection runs Dykstra's algorithm to the dtype's precision, so it waits on the device.
+    """
+
+    def __init__(self, *sets: Set) -> None:
+        super().__init__()
+        if not sets or not all(isinstance(member, Set) and member.convex for member in sets):
+            raise ValueError("Intersection takes one or more convex sets, as separate arguments")
+        self.sets = Group(sets)
+
+    def check_size(self, size: int, role: str) -> None:
+        for member in self.sets:
+            member.check_size(size, role)
+
+    def project(self, x: Tensor) -> Tensor:
+        sets, start = list(self.sets), x.detach()
+        corrections = [torch.zeros_like(x) for _ in sets]
+        for _ in range(_MAX_ROUNDS):
+            travel = torch.zeros_like(start)
+            for position, member in enumerate(sets):
+                shifted, previous = x + corrections[position], x
+                x = member.project(shifted)
+                corrections[position] = shifted - x
+                travel = travel + (x - previous).detach().abs()
+            moved, scale = length(travel), length(start) + length(x.detach())
+            if not (moved > 8 * precision(x) * scale).any():
+                return x
+        if (moved > precision(x) ** 0.5 * scale).any():
+            raise ValueError(f"Intersection looks empty: after {_MAX_ROUNDS} rounds its sets are {moved.max():.3g} apart")
+        return x
+
+
+class Product(Set):
+    """Consecutive blocks of the given sizes, each in its own set after division by its scale."""
+
+    def __init__(self, sets: Sequence[Set], sizes: Sequence[int], scales: Sequence[float] | None = None) -> None:
+        super().__init__()
+        self.sets, self.sizes = Group(sets), list(sizes)
+        self.scales = [1.0] * len(sets) if scales is None else list(scales)
+        self.convex = all(member.convex for member in sets)
+
+    def check_size(self, size: int, role: str) -> None:
+        if sum(self.sizes) != size:
+            raise ValueError(f"{role}: Product's blocks hold {sum(self.sizes)} entries, but must hold {size}")
+        for member, block in zip(self.sets, self.sizes, strict=True):
+            member.check_size(block, role)
+
+    def _blocks(self, x: Tensor) -> list[tuple[Set, Tensor, float]]:
+        return list(zip(self.sets, x.split(self.sizes, -1), self.scales, strict=True))
+
+    def relaxed(self, x: Tensor) -> "Product":
+        return self.replace(sets=Group([member.relaxed(block / scale) for member, block, scale in self._blocks(x)]))
+
+    def project(self, x: Tensor) -> Tensor:
+        # Subtracting the excess leaves a block that is already inside exactly as it is.
+        excesses = [scale * (block / scale - member.project(block / scale)) for member, block, scale in self._blocks(x)]
+        return x - torch.cat(excesses, -1)
+
+
+class Preimage(Set):
+    """{x: Ax in Q} for a tight frame, AAᴴ = νI. The projection is x − Aᴴ(Ax − P_Q(Ax))/ν."""
+
+    def __init__(self, A: Any, Q: Set) -> None:
+        super().__init__()
+        self.A, self.Q, self.convex = as_operator(A), Q, Q.convex
+        Q.check_size(self.A.shape[0], "Preimage")
+        self.A.require_tight("Preimage")
+
+    def check_size(self, size: int, role: str) -> None:
+        if self.A.shape[1] != size:
+            raise ValueError(f"{role}: Preimage's A has {self.A.shape[1]} columns, but must have {size}")
+
+    def project(self, x: Tensor) -> Tensor:
+        image = self.A.matvec(x)
+        return x - self.A.rmatvec(image - self.Q.project(image)) / column(self.A.frame_constant(x), x)

@@ -1,0 +1,70 @@
+"""Sets cut out by linear equations and inequalities."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators.ridge import multiply
+from ..tensors import column, has_values, inner, length, like, nonzero, precision
+from .base import Set
+
+
+class HalfSpace(Set):
+    """Re⟨normal, x⟩ ≤ offset. The normal is `(..., n)`; the offset is a scalar or one per sample."""
+
+    normal: Tensor
+    offset: Tensor
+
+    def __init__(self, normal: Any, offset: Any = 0.0) -> None:
+        super().__init__()
+        self.register_data("normal", normal, dims=1)
+        self.register_data("offset", offset, dims=0)
+        if self.normal.ndim == 0:
+            raise ValueError("HalfSpace's normal must have shape (..., n), got a scalar")
+        if has_values(self.normal) and ((self.normal == 0).all(-1) & (self.offset < 0)).any():
+            raise ValueError("HalfSpace is empty: its normal is zero and its offset is negative")
+
+    def project(self, x: Tensor) -> Tensor:
+        normal = like(self.normal, x) + torch.zeros_like(x)
+        size = nonzero(length(normal)).unsqueeze(-1)
+        excess = (inner(normal, x.to(normal.dtype)).unsqueeze(-1) - column(self.offset, x)).relu()
+        return x - excess / size * (normal / size)
+
+
+class Affine(Set):
+    """matrix·x = target, for a matrix `(..., k, n)` of any rank and a target `(..., k)`."""
+
+    matrix: Tensor
+    target: Tensor
+    inverse: Tensor | None
+
+    def __init__(self, matrix: Any, target: Any) -> None:
+        super().__init__()
+        self.register_data("matrix", matrix, dims=2)
+        self.register_data("target", target, dims=1)
+        self.register_data("inverse", None, dims=2)
+        if self.matrix.ndim < 2 or self.target.shape[-1:] != self.matrix.shape[-2:-1]:
+            shapes = f"{tuple(self.matrix.shape)} and {tuple(self.target.shape)}"
+            raise ValueError(f"Affine needs a matrix (..., k, n) and a target (..., k), got {shapes}")
+        if has_values(self.matrix):
+            point = self.project(self.matrix.new_zeros(self.matrix.shape[-1]))
+            miss = length(multiply(point, self.matrix.to(point.dtype).mT) - self.target)
+            if (miss > max(precision(self.matrix), precision(self.target)) ** 0.5 * length(self.target)).any():
+                raise ValueError("Affine is empty: matrix·x = target has no solution")
+
+    def check_size(self, size: int, role: str) -> None:
+        if self.matrix.shape[-1] != size:
+            raise ValueError(f"{role}: Affine's matrix has {self.matrix.shape[-1]} columns, but must have {size}")
+
+    def prepare(self) -> None:
+        self.inverse = self._inverse()
+
+    def _inverse(self) -> Tensor:
+        return torch.linalg.pinv(self.matrix.nan_to_num(0, 0, 0)) if self.inverse is None else self.inverse
+
+    def project(self, x: Tensor) -> Tensor:
+        matrix, target = like(self.matrix, x), like(self.target, x)
+        dtype = torch.promote_types(torch.promote_types(matrix.dtype, target.dtype), x.dtype)
+        miss = multiply(x.to(dtype), matrix.to(dtype).mT) - target
+        return x - multiply(miss, self._inverse().to(dtype).mT)

@@ -1,0 +1,98 @@
+"""The regularisation path: one problem at many weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ConvergenceWarning, warn
+from ..layers import Layer
+from ..problem import Problem, gamma_max
+from ..tensors import as_count, like, non_negative, nonzero
+from . import automatic, driver, lasso
+from .observer import Observer
+from .solution import Solution, merge
+from .solve import check_arguments, default_tol, valid_rows
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Path(Solution):
+    """A `Solution` with one more dimension in front, which runs along `weights`."""
+
+    weights: Tensor
+
+    def plot(self, sample: int = 0, axes: Any = None) -> Any:
+        """Draw each entry of one sample's x against the weight, and return the Matplotlib axes."""
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots()[1]
+        weights = self.weights.reshape(len(self.weights), -1)
+        x = self.x.reshape(*weights.shape, -1)[:, sample]
+        x = x.abs() if x.is_complex() else x
+        axes.semilogx(weights[:, sample].cpu(), x[:, x.abs().amax(0) > 0].cpu(), linewidth=1)
+        axes.set(xlabel="weight γ", ylabel="entries of x")
+        axes.invert_xaxis()
+        return axes
+
+
+@torch.no_grad()
+def path(
+    problem: Problem,
+    weights: Any = None,
+    method: Layer | None = None,
+    *,
+    count: int = 50,
+    lowest: float = 0.01,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+) -> Path:
+    """Solve with each weight in place of the penalty's own, starting each solve from the one before.
+
+    Args:
+        weights: `(count,)` or `(count, *batch)`, best in falling order. By default `count` of them fall
+            geometrically from each sample's `gamma_max` to `lowest` times that.
+    """
+    check_arguments(problem, method, tol, max_iter)
+    if problem.penalty is None or problem.constrained:
+        raise ValueError("path needs a problem with a penalty, such as L1(), that is not constrained")
+    flat, start, batch = problem.map_data(lambda data, _: data.detach()).flattened()
+    if weights is None:
+        if not 0 < lowest <= 1:
+            raise ValueError(f"lowest must lie between 0 and 1, got {lowest}")
+        fall = lowest ** torch.linspace(0, 1, as_count(count, "count", 1), dtype=start.real.dtype, device=start.device)
+        weights = fall.outer(nonzero(gamma_max(problem).flatten().nan_to_num())).reshape(count, *batch)
+    weights = like(non_negative(weights, "weights"), start).to(start.device)
+    if not weights.ndim or not len(weights) or weights.shape[1:] not in ((), batch):
+        raise ValueError(f"weights must have shape (count,) or (count, *{batch}), got {tuple(weights.shape)}")
+    weights = weights.reshape(len(weights), -1).expand(-1, len(start))
+    valid = valid_rows(flat, start, False)
+    if not len(valid):
+        raise ValueError("path needs at least one sample whose data are finite")
+    flat, x = flat.rows(valid), start[valid]
+    options = driver.Options(default_tol(x) if tol is None else tol, max_iter, False, Observer(x))
+    penalty = flat.penalty
+    assert penalty is not None
+
+    kernel = None
+    if method is None and lasso.applies(flat.replace(penalty=penalty.with_weight(weights.min())), x):
+        kernel = lasso.KernelSolver(flat, len(x))
+    else:
+        flat = flat.prepared(x, accelerate=True)
+    layer, outcomes = method or automatic.choose_layer(flat), []
+    layer.warn_if_unproven(flat, x)
+    for weight in weights:
+        stage = flat.replace(penalty=penalty.with_weight(weight[valid]))
+        outcome = kernel.run(stage, x, True, options) if kernel else driver.run(layer, stage, x, options)
+        x = outcome.iterate.x
+        outcomes.append(merge([(valid, outcome)], len(start)))
+
+    shape = (len(weights), *batch)
+    fields = (torch.stack(field).reshape(shape) for field in zip(*(outcome[2:] for outcome in outcomes), strict=True))
+    estimates = problem.unflatten(torch.stack([outcome.iterate.x for outcome in outcomes]), shape)
+    name = kernel.name if kernel else type(layer).__name__
+    result = Path(estimates, *fields, name, weights=weights.reshape(shape))  # type: ignore[call-arg,arg-type]
+    if options.tol and not result.converged.all():
+        warn(result.summary(), ConvergenceWarning)
+    return result

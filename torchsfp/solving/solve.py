@@ -1,0 +1,155 @@
+"""`solve`: check the problem, run a method on its valid samples, and report."""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ConvergenceWarning, warn
+from ..layers import Layer
+from ..operators import Dense, Operator, SparseMatrix
+from ..problem import Problem
+from ..tensors import as_count, precision
+from . import automatic
+from .driver import Options, run
+from .implicit import attach_gradient
+from .observer import Callback, Observer
+from .solution import History, Outcome, Solution, Status, merge
+
+
+def solve(
+    problem: Problem,
+    method: Layer | None = None,
+    *,
+    x0: Any = None,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
+    compile: bool = False,
+) -> Solution:
+    """Solve every sample of a problem. `solution.x` is differentiable in any input that requires a gradient.
+
+    Args:
+        method: a layer, which runs exactly as written. By default the best method for the problem and the device
+            is chosen, and `solution.method` names it.
+        x0: the start, zero by default.
+        tol: the bound on the duality gap divided by the objective or, where there is no gap, on a relative
+            fixed-point residual. 1e-6 in double precision and 1e-4 in single by default. With 0, exactly
+            `max_iter` iterations run.
+        history: record the objective and the residual after each iteration.
+        callback: called as `callback(iteration, x)` after each iteration. Returning True stops the solve.
+        progress: show a progress bar.
+        compile: fuse the layer with `torch.compile`.
+    """
+    check_arguments(problem, method, tol, max_iter)
+    flat, start, batch = problem.flattened(x0)
+    tol = default_tol(start) if tol is None else tol
+    valid = valid_rows(flat, start, x0 is not None)
+    differentiable = torch.is_grad_enabled() and _requires_gradient(flat, start)
+    everything = len(valid) == len(start)
+    part, x = (flat, start.detach()) if everything else (flat.rows(valid), start[valid].detach())
+
+    def restore(rows: Tensor) -> Tensor:
+        """Put rows for the valid samples back among the others, in the batch's shape."""
+        if not everything:
+            rows = rows.new_full((len(start), *rows.shape[1:]), math.nan).index_copy(0, valid, rows)
+        return rows.reshape((*batch, *rows.shape[1:]))
+
+    def natural(rows: Tensor) -> Tensor:
+        return problem.unflatten(restore(rows), batch)
+
+    if not len(valid):
+        outcome = Outcome.invalid(start)
+        return _report(problem.unflatten(outcome.iterate.x, batch), outcome, batch, _name(method), None, tol)
+
+    with torch.no_grad():
+        fixed = part.map_data(lambda data, _: data.detach())
+        if method is not None:
+            fixed = fixed.prepared(x, accelerate=True)
+            method.warn_if_unproven(fixed, x)
+
+        measure = functools.partial((Layer() if method is None else method).measure, fixed)
+        watch = None if callback is None else lambda count, rows: callback(count, natural(rows))
+        with Observer(x, measure=measure if history else None, callback=watch, progress=progress) as observer:
+            options = Options(tol, max_iter, compile, observer)
+            if method is None:
+                outcome, layer, name = automatic.run(fixed, x, x0 is not None, options)
+            else:
+                outcome, layer, name = run(method, fixed, x, options), method, _name(method)
+
+    answer = _differentiable(layer, part, outcome) if differentiable else outcome.iterate.x
+    past = observer.history()
+    past = None if past is None else History(*(restore(values.T).movedim(-1, 0) for values in past))
+    return _report(natural(answer), merge([(valid, outcome)], len(start)), batch, name, past, tol)
+
+
+def default_tol(x: Tensor) -> float:
+    return 1e-6 if precision(x) < 1e-10 else 1e-4
+
+
+def _name(method: Layer | None) -> str:
+    return "none" if method is None else type(method).__name__
+
+
+def check_arguments(problem: Problem, method: Layer | None, tol: float | None, max_iter: int) -> None:
+    as_count(max_iter, "max_iter")
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, such as Problem(A, b), got {type(problem).__name__}")
+    if not isinstance(method, Layer | None):
+        raise TypeError(f"method must be a layer, such as FISTA(), or None, got {method!r}")
+    if tol is not None and not tol >= 0:
+        raise ValueError(f"tol must be non-negative, got {tol}")
+    if method is not None:
+        method.check(problem)
+
+
+def valid_rows(problem: Problem, x: Tensor, warm: bool) -> Tensor:
+    """The samples of a flat problem whose data are finite. Bad data in a shared A raises."""
+    size = len(x)
+    valid = x.isfinite().all(-1) if warm else torch.ones(size, dtype=torch.bool, device=x.device)
+    for piece in problem.pieces():
+        for name, data, dims in piece.own_data():
+            # A finite sum settles the usual case in one quick pass.
+            if not (data.is_floating_point() or data.is_complex()) or data.detach().sum().isfinite():
+                continue
+            good = ~data.isnan() if piece.allows_infinity or name == "radius" else data.isfinite()
+            if data.ndim == dims and isinstance(piece, Operator) and not good.all():
+                place = f" at {tuple((~good).nonzero()[0].tolist())}" if isinstance(piece, Dense) else ""
+                raise ValueError(f"A holds NaN or inf{place}, but must be finite")
+            valid = valid & (good.reshape(size, -1).all(-1) if data.ndim > dims else good.all())
+    return valid.nonzero().squeeze(-1)
+
+
+def _requires_gradient(problem: Problem, x: Tensor) -> bool:
+    if any(data.requires_grad for data in (*problem.parameters(), *problem.buffers())):
+        return True
+    # A function may have captured a tensor that requires one.
+    return not isinstance(problem.A, Dense | SparseMatrix) and problem.A.matvec(x.detach()).requires_grad
+
+
+def _differentiable(layer: Layer, problem: Problem, outcome: Outcome) -> Tensor:
+    x = outcome.iterate.x
+    rows = (outcome.status != Status.DIVERGED).nonzero().squeeze(-1)
+    if not len(rows):
+        return x
+    if len(rows) < len(x):
+        problem, outcome = problem.rows(rows), outcome.rows(rows)
+    with torch.no_grad():  # the fixed points do not depend on the step, so neither does their gradient
+        norm = problem.A.norm_bound(x.new_empty(0)).detach()
+    problem = problem.replace(A=problem.A.replace(known_norm=norm)).prepared(x)
+    attached = attach_gradient(outcome.iterate, lambda iterate: layer.fixed_point(iterate, problem, outcome.step))
+    return x.index_copy(0, rows, attached)
+
+
+def _report(
+    x: Tensor, outcome: Outcome, batch: tuple[int, ...], method: str, history: History | None, tol: float
+) -> Solution:
+    solution = Solution(x, *(field.reshape(batch) for field in outcome[2:]), method, history)  # type: ignore[call-arg]
+    expected = (outcome.status == Status.CONVERGED) | (outcome.status == Status.STOPPED)
+    if not (expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all():
+        warn(solution.summary(), ConvergenceWarning)
+    return solution

@@ -1,0 +1,124 @@
+"""Conversions and row-wise arithmetic whose gradients stay finite at zero."""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Number = float | Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A floating or complex tensor that shares the value's memory where it can. Integers become float64."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers (a tensor, an array or a scalar), got {type(value).__name__}")
+        if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+            array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # it is only read
+            value = torch.from_numpy(array)
+    if value.dtype in (torch.float16, torch.bfloat16):
+        return value.float()
+    return value if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False while tracing or simulating, when a tensor has a shape but cannot be read."""
+    return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+
+
+def non_negative(value: Any, name: str, *, finite: bool = True) -> Tensor:
+    """`as_tensor`, refusing complex, negative and NaN entries."""
+    tensor = as_tensor(value, name)
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, got {tensor.dtype}")
+    if has_values(tensor):
+        valid = (tensor >= 0) & (tensor.isfinite() | (not finite))
+        if not valid.all():
+            wanted = "finite and non-negative" if finite else "non-negative"
+            raise ValueError(f"{name} must be {wanted}, got {tensor.detach()[~valid].flatten()[0]:g}")
+    return tensor
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.complex64)
+
+
+def precision(x: Tensor) -> float:
+    """The relative rounding error of x's dtype."""
+    return torch.finfo(real_dtype(x.dtype)).eps
+
+
+def like(data: Tensor, x: Tensor) -> Tensor:
+    """`data` at x's precision. It stays real or complex as it was."""
+    dtype = complex_dtype(x.dtype) if data.is_complex() else real_dtype(x.dtype)
+    return data if data.dtype == dtype else data.to(dtype)
+
+
+def column(value: Number, x: Tensor) -> Tensor:
+    """A scalar, or one number per sample, shaped to broadcast along the entries of x."""
+    if not isinstance(value, Tensor):
+        return torch.full((), value, dtype=real_dtype(x.dtype), device=x.device)
+    return like(value if value.ndim == 0 else value.unsqueeze(-1), x)
+
+
+def inner(x: Tensor, y: Tensor) -> Tensor:
+    """Re⟨x, y⟩ for each row."""
+    product = torch.linalg.vecdot(x, y)
+    return product.real if product.is_complex() else product
+
+
+def norm(x: Tensor) -> Tensor:
+    """‖x‖₂ for each row, as a column."""
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def length(x: Tensor) -> Tensor:
+    """‖x‖₂ for each row. Slower than `norm`, but tiny or huge entries neither underflow nor overflow."""
+    scale = nonzero(x.detach().abs().amax(-1, keepdim=True))
+    return (norm(x / scale) * scale).squeeze(-1)
+
+
+def nonzero(x: Tensor) -> Tensor:
+    """x with 1 in place of 0, to divide by."""
+    return torch.where(x == 0, 1, x)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """numerator / denominator, with 0/0 = 0."""
+    return torch.where(numerator == 0, 0, numerator / denominator)
+
+
+def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
+    """Shrink each entry's modulus by `threshold`, stopping at zero."""
+    if not x.is_complex():
+        return x - torch.clamp(x, -threshold, threshold)
+    modulus = x.abs()
+    return x * ((modulus - threshold).relu() / nonzero(modulus))
+
+
+def largest(scores: Tensor, count: int) -> Tensor:
+    """A mask of the `count` largest scores in each row. Ties go to the lowest index."""
+    if not 0 < count < scores.shape[-1]:
+        return torch.full_like(scores, count > 0, dtype=torch.bool)
+    cutoff = scores.topk(count, dim=-1, sorted=False).values.amin(-1, keepdim=True)
+    above, tied = scores > cutoff, scores == cutoff
+    return above | (tied & (tied.cumsum(-1) <= count - above.sum(-1, keepdim=True)))

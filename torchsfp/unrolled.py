@@ -1,0 +1,83 @@
+"""A fixed number of iterations as a trainable network."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recompute
+
+from .batched import Module
+from .layers import Layer
+from .layers.proximal import ProximalLayer, with_alpha
+from .problem import Problem
+from .storable import storable
+from .tensors import as_count
+
+
+@storable
+class Unrolled(Module):
+    """`depth` iterations of a layer, with gradients through all of them. Untrained, it is the classical solver.
+
+    Args:
+        learn: the parameters to train, from the layer's `learnable`. Each is a correction to the classical value,
+            so a trained stack carries over to another A.
+        tied: share one set of parameters among the iterations.
+        prox: a module from `(x, threshold)` to x that replaces the penalty's prox. Each untied layer gets a copy.
+        checkpoint: recompute each layer in the backward pass, and keep only the states between layers.
+    """
+
+    def __init__(
+        self,
+        layer: Layer,
+        depth: int,
+        *,
+        learn: Sequence[str] = (),
+        tied: bool = False,
+        prox: nn.Module | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(layer, Layer):
+            raise TypeError(f"layer must be a layer, such as FBS(), got {layer!r}")
+        self.depth, self.tied, self.checkpoint = as_count(depth, "depth", 1), tied, checkpoint
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        layer = copy.deepcopy(layer)
+        layer.learn(self.learn)
+        if prox is not None:
+            if not isinstance(layer, ProximalLayer) or not layer.takes_penalty:
+                raise ValueError(f"prox: {type(layer).__name__} applies no penalty's prox; use FBS, FISTA or ADMM")
+            layer.prox = prox
+        self.layers: Any = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(self.depth)])
+
+    def forward(
+        self, problem: Problem, x0: Any = None, *, all_layers: bool = False, depth: int | None = None
+    ) -> Tensor:
+        """The last estimate or, with `all_layers`, every layer's along a new first dimension. `depth` stops early."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"Unrolled takes a Problem, got {type(problem).__name__}; sfp.nets map b to x")
+        if depth is not None and not 1 <= depth <= self.depth:
+            raise ValueError(f"depth must lie in 1 to {self.depth}, got {depth}")
+        first = self.layers[0]
+        if first.varies("alpha"):
+            problem = problem.replace(penalty=with_alpha(problem.penalty))
+        first.check(problem)
+        flat, x, batch = problem.flattened(x0)
+        flat = flat.prepared(x)
+        first.warn_if_unproven(flat, x)
+        state, estimates = first.init(flat, x), []
+        for position in range(depth or self.depth):
+            layer = first if self.tied else self.layers[position]
+            if self.checkpoint and torch.is_grad_enabled():
+                state = recompute(layer, state, flat, use_reentrant=False)
+            else:
+                state = layer(state, flat)
+            if all_layers:
+                estimates.append(problem.unflatten(state.x, batch))
+        return torch.stack(estimates) if all_layers else problem.unflatten(state.x, batch)
+
+    def arguments(self) -> dict[str, Any]:
+        first = self.layers[0]
+        options = {name: getattr(self, name) for name in ("depth", "learn", "tied", "checkpoint")}
+        return {"layer": first, "prox": getattr(first, "prox", None), **options}
