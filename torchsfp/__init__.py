@@ -1,17 +1,141 @@
 """Sparse recovery and split feasibility in PyTorch: classical solvers and unrolled networks."""
 
-from . import schedules
+from typing import TYPE_CHECKING, Any
+
+from . import imaging, nets, schedules, training
 from .errors import ConvergenceWarning, ParameterWarning
+from .io import load, save
 from .layers import (
-    ADMM, CQ, DCA, FBS, FISTA, IHT, ISTA, VAMP, AcceleratedFBS, Barycentric, DouglasRachford, ExtendedCQ, GradientCQ,
-    Layer, MineFukushima, ModifiedCQ, Passty, SelfAdaptiveCQ, SplitForwardBackward, TightFrameCQ, is_l_stationary,
+    ADMM,
+    CQ,
+    DCA,
+    FBS,
+    FISTA,
+    IHT,
+    ISTA,
+    VAMP,
+    AcceleratedFBS,
+    Barycentric,
+    DouglasRachford,
+    ExtendedCQ,
+    GradientCQ,
+    Layer,
+    MineFukushima,
+    ModifiedCQ,
+    Passty,
+    SelfAdaptiveCQ,
+    SplitForwardBackward,
+    TightFrameCQ,
+    is_l_stationary,
 )
 from .operators import Identity, LinearOperator, Operator, Stack, adjoint_error, as_operator
 from .penalties import L1, OSCAR, ElasticNet, L1MinusL2, LHalf, MonotoneLinear, Penalty
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
-    Affine, Box, DoseVolume, HalfSpace, Intersection, L1Ball, L2Ball, LevelSet, LinfBall, NonNegative, Point, Preimage,
-    Resolvent, Set, Simplex, Sparse,
+    Affine,
+    Box,
+    DoseVolume,
+    HalfSpace,
+    Intersection,
+    L1Ball,
+    L2Ball,
+    LevelSet,
+    LinfBall,
+    NonNegative,
+    Point,
+    Preimage,
+    Resolvent,
+    Set,
+    Simplex,
+    Sparse,
 )
 from .solving import Path, Solution, Status, path, solve
+from .training import SparseSignals, nmse_db
 from .unrolled import Unrolled
+
+if TYPE_CHECKING:
+    from .training import fit, solve_sharded
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ADMM",
+    "CQ",
+    "DCA",
+    "FBS",
+    "FISTA",
+    "IHT",
+    "ISTA",
+    "L1",
+    "OSCAR",
+    "VAMP",
+    "AcceleratedFBS",
+    "Affine",
+    "Barycentric",
+    "Box",
+    "ConvergenceWarning",
+    "DoseVolume",
+    "DouglasRachford",
+    "ElasticNet",
+    "ExtendedCQ",
+    "GradientCQ",
+    "HalfSpace",
+    "Identity",
+    "Intersection",
+    "L1Ball",
+    "L1MinusL2",
+    "L2Ball",
+    "LHalf",
+    "Layer",
+    "LevelSet",
+    "LinearOperator",
+    "LinfBall",
+    "MineFukushima",
+    "ModifiedCQ",
+    "MonotoneLinear",
+    "NonNegative",
+    "Operator",
+    "ParameterWarning",
+    "Passty",
+    "Path",
+    "Penalty",
+    "Point",
+    "Preimage",
+    "Problem",
+    "Resolvent",
+    "SelfAdaptiveCQ",
+    "Set",
+    "Simplex",
+    "Solution",
+    "Sparse",
+    "SparseSignals",
+    "SplitForwardBackward",
+    "SplitProblem",
+    "Stack",
+    "Status",
+    "TightFrameCQ",
+    "Unrolled",
+    "adjoint_error",
+    "as_operator",
+    "fit",
+    "gamma_max",
+    "imaging",
+    "is_l_stationary",
+    "load",
+    "multiple_sets",
+    "nets",
+    "nmse_db",
+    "path",
+    "save",
+    "schedules",
+    "solve",
+    "solve_sharded",
+    "stationary_measurements",
+    "training",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("fit", "solve_sharded"):  # these import Lightning
+        return getattr(training, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from .storable import storable
 from .tensors import as_tensor
 
 Rows = slice | Tensor
@@ -14,6 +15,10 @@ Transform = Callable[[Tensor, int], Tensor]
 
 class Module(nn.Module):
     """An `nn.Module` whose complex tensors follow `.double()`, `.float()` and `.to(dtype)` too."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchsfp."):
+            storable(cls)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(tensor: Tensor) -> Tensor:

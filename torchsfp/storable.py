@@ -9,13 +9,16 @@ Class = TypeVar("Class", bound=type)
 
 
 def storable(cls: Class) -> Class:
-    """Allow `cls` in saved files. It must keep each constructor argument in an attribute of the same name."""
+    """Allow `cls` in saved files. It keeps each constructor argument under its own name, or has `arguments()`."""
     STORABLE[cls.__name__] = cls
     return cls
 
 
-def arguments_of(instance: Any) -> dict[str, Any]:
-    """The constructor arguments that rebuild a storable instance."""
-    if hasattr(instance, "arguments"):
-        return instance.arguments()
-    return {name: getattr(instance, name) for name in inspect.signature(type(instance)).parameters}
+def arguments_of(instance: Any, **known: Any) -> dict[str, Any]:
+    """The constructor's arguments: those that are `known`, and for the rest the attributes of the same names."""
+    names = inspect.signature(type(instance)).parameters
+    return {name: known[name] if name in known else getattr(instance, name) for name in names}
+
+
+def saved_arguments(instance: Any) -> dict[str, Any]:
+    return instance.arguments() if hasattr(instance, "arguments") else arguments_of(instance)

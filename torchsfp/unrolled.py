@@ -12,11 +12,9 @@ from .batched import Module
 from .layers import Layer
 from .layers.proximal import ProximalLayer, with_alpha
 from .problem import Problem
-from .storable import storable
 from .tensors import as_count
 
 
-@storable
 class Unrolled(Module):
     """`depth` iterations of a layer, with gradients through all of them. Untrained, it is the classical solver.
 
@@ -24,7 +22,7 @@ class Unrolled(Module):
         learn: the parameters to train, from the layer's `learnable`. Each is a correction to the classical value,
             so a trained stack carries over to another A.
         tied: share one set of parameters among the iterations.
-        prox: a module from `(x, threshold)` to x that replaces the penalty's prox. Each untied layer gets a copy.
+        prox: a module, called with x or `(x, threshold)`, in place of the penalty's prox. Untied layers get copies.
         checkpoint: recompute each layer in the backward pass, and keep only the states between layers.
     """
 
@@ -48,7 +46,7 @@ class Unrolled(Module):
         if prox is not None:
             if not isinstance(layer, ProximalLayer) or not layer.takes_penalty:
                 raise ValueError(f"prox: {type(layer).__name__} applies no penalty's prox; use FBS, FISTA or ADMM")
-            layer.prox = prox
+            layer.set_prox(prox)
         self.layers: Any = nn.ModuleList([layer] if tied else [copy.deepcopy(layer) for _ in range(self.depth)])
 
     def forward(
@@ -59,10 +57,7 @@ class Unrolled(Module):
             raise TypeError(f"Unrolled takes a Problem, got {type(problem).__name__}; sfp.nets map b to x")
         if depth is not None and not 1 <= depth <= self.depth:
             raise ValueError(f"depth must lie in 1 to {self.depth}, got {depth}")
-        first = self.layers[0]
-        if first.varies("alpha"):
-            problem = problem.replace(penalty=with_alpha(problem.penalty))
-        first.check(problem)
+        first, problem = self.layers[0], self.check(problem)
         flat, x, batch = problem.flattened(x0)
         flat = flat.prepared(x)
         first.warn_if_unproven(flat, x)
@@ -76,6 +71,13 @@ class Unrolled(Module):
             if all_layers:
                 estimates.append(problem.unflatten(state.x, batch))
         return torch.stack(estimates) if all_layers else problem.unflatten(state.x, batch)
+
+    def check(self, problem: Problem) -> Problem:
+        """The problem as the layers take it. Raises if they cannot."""
+        if self.layers[0].varies("alpha"):
+            problem = problem.replace(penalty=with_alpha(problem.penalty))
+        self.layers[0].check(problem)
+        return problem
 
     def arguments(self) -> dict[str, Any]:
         first = self.layers[0]

@@ -62,7 +62,7 @@ class ADMM(ProximalLayer):
         return State(x, x, torch.zeros_like(x), w, encoded, ridge, problem.new_memory(x), rho, safe_rho, lipschitz, k)
 
     def _safe_rho(self, problem: Problem, x: Tensor, lipschitz: Tensor) -> Tensor:
-        if not problem.convex and not problem.constrained:
+        if not (problem.convex or problem.constrained or "alpha" in self.learned):
             return 1.5 * lipschitz
         if problem.penalty is None:
             return 0.02 * lipschitz

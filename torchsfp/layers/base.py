@@ -11,6 +11,7 @@ from ..batched import Module
 from ..errors import ParameterWarning, warn
 from ..problem import Certificate, Iterate, Problem, SplitProblem, certify, fixed_point
 from ..schedules import Schedule, Table
+from ..storable import arguments_of
 from ..tensors import Number, has_values, length, real_dtype
 
 Setting = float | Tensor | Sequence[float] | Schedule | None
@@ -37,6 +38,10 @@ class Layer(Module):
         self.settings = {name: _as_setting(name, setting) for name, setting in settings.items()}
         self.corrections = nn.ParameterDict()
         self.learned: tuple[str, ...] = ()
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, for saving."""
+        return arguments_of(self, **self.settings)
 
     def init(self, problem: Problem, x0: Tensor | None = None) -> Any:
         """The state before the first iteration, at x0 or zero."""

@@ -26,7 +26,7 @@ class ExtendedCQ(SplitLayer):
             raise ValueError(f"balance must lie strictly between 0 and 1, got {balance}")
         self.balance = balance
 
-    def smoothing(self) -> tuple[float, float]:
+    def yosida(self) -> tuple[float, float]:
         return 1 / self.balance, 1 / (1 - self.balance)
 
     def step_limit(self, lipschitz: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ class ExtendedCQ(SplitLayer):
         return self.step_limit(problem.lipschitz(x)) / 2
 
     def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
-        return split_step(problem, x, step, *self.smoothing())
+        return split_step(problem, x, step, *self.yosida())
 
     def forward(self, state: State, problem: Problem) -> State:
         return State(self.advance(problem, state.x, self.value("step", state.step, state.k)), state.step, state.k + 1)
@@ -52,7 +52,7 @@ class GradientCQ(ExtendedCQ):
         return 2 / (self.balance + (1 - self.balance) * lipschitz)
 
     def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
-        mu, lam = self.smoothing()
+        mu, lam = self.yosida()
         return x - column(step, x) * ((x - resolve(problem, x, mu)) / mu + pull(problem, x, lam) / lam)
 
 
@@ -67,7 +67,7 @@ class TightFrameCQ(ExtendedCQ):
         return torch.full_like(lipschitz, 2 / self.balance)
 
     def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
-        mu, lam = self.smoothing()
+        mu, lam = self.yosida()
         w = x - column(step / mu, x) * (x - resolve(problem, x, mu))
         smoothing = step * problem.A.frame_constant(x) + lam
         return w - column(step / smoothing, x) * pull(problem, w, smoothing)
@@ -85,14 +85,14 @@ class SplitForwardBackward(SplitLayer):
         super().__init__(step=step)
         if not smoothing > 0:
             raise ValueError(f"smoothing must be positive, got {smoothing}")
-        self.lam = smoothing
+        self.smoothing = smoothing
 
-    def smoothing(self) -> tuple[float, float]:
-        return 0.0, self.lam
+    def yosida(self) -> tuple[float, float]:
+        return 0.0, self.smoothing
 
     def forward(self, state: State, problem: Problem) -> State:
         step = self.value("step", state.step, state.k)
-        return State(split_step(problem, state.x, step, 0.0, self.lam), state.step, state.k + 1)
+        return State(split_step(problem, state.x, step, 0.0, self.smoothing), state.step, state.k + 1)
 
     def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
-        return {"step": (0, 2 * self.lam / lipschitz)}
+        return {"step": (0, 2 * self.smoothing / lipschitz)}

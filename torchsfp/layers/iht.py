@@ -28,7 +28,7 @@ class IHT(ForwardBackward):
 
     def __init__(self, sparsity: int, *, step: Setting = None) -> None:
         super().__init__(step=step)
-        self.support = Sparse(sparsity)
+        self.sparsity, self.support = sparsity, Sparse(sparsity)
 
     def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
         return 1 / (problem.lipschitz(x) + (problem.C is not None))

@@ -1,7 +1,7 @@
 """The method of Mine and Fukushima, for L1 − αL2."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,9 @@ class MineFukushima(Layer):
     def __init__(self, *, mu: Setting = None) -> None:
         self.conditional = isinstance(mu, int | float) and mu == 0
         super().__init__(mu=None if self.conditional else mu)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"mu": 0} if self.conditional else super().arguments()
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

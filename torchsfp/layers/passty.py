@@ -46,7 +46,7 @@ class Passty(SplitLayer):
         if not isinstance(A, Identity):
             self.refuse("an A other than the identity", "SplitForwardBackward")
 
-    def smoothing(self) -> tuple[float, float]:
+    def yosida(self) -> tuple[float, float]:
         # A schedule is judged by where it is heading.
         return 0.0, float(torch.as_tensor(self.value("step", 1.0, torch.tensor(_EVENTUALLY))).detach())
 
@@ -77,8 +77,8 @@ class Barycentric(Passty):
             raise ValueError(f"ratio must be positive, got {ratio}")
         self.ratio = ratio
 
-    def smoothing(self) -> tuple[float, float]:
-        _, lam = super().smoothing()
+    def yosida(self) -> tuple[float, float]:
+        _, lam = super().yosida()
         return self.ratio * lam, lam
 
     def advance(self, problem: Problem, z: Tensor, step: Number) -> Tensor:

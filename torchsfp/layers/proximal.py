@@ -1,5 +1,6 @@
 """The backward half of a step, shared by every layer that applies the problem's prox."""
 
+import inspect
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,16 +12,21 @@ from .base import Layer
 
 
 class ProximalLayer(Layer):
-    """A layer with the parameters `threshold`, a factor on the penalty, and `alpha`, which replaces the penalty's.
-
-    If `prox` is set to a module, it maps `(x, threshold)` to x in place of the penalty's prox.
-    """
+    """A layer with the parameters `threshold`, a factor on the penalty, and `alpha`, which replaces the penalty's."""
 
     prox: nn.Module | None
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self.prox = None
+        self.prox, self.prox_takes_threshold = None, False
+
+    def set_prox(self, prox: nn.Module) -> None:
+        """Use a module in place of the penalty's prox. It takes x in its natural shape, and perhaps the threshold."""
+        if not isinstance(prox, nn.Module):
+            raise TypeError(f"prox must be an nn.Module, got {type(prox).__name__}")
+        parameters = inspect.signature(prox.forward).parameters.values()
+        required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+        self.prox, self.prox_takes_threshold = prox, len(required) > 1
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -47,7 +53,9 @@ class ProximalLayer(Layer):
         if self.prox is None:
             return problem.prox(x, step, memory, **self.overrides(problem, k))
         assert problem.penalty is not None
-        return self.prox(x, problem.penalty.threshold(x, step)).to(x.dtype), memory
+        shape, threshold = problem.A.input_shape, problem.penalty.threshold(x, step)
+        inputs = [x, threshold.expand_as(x)] if self.prox_takes_threshold else [x]
+        return self.prox(*(part.unflatten(-1, shape) for part in inputs)).flatten(-len(shape)).to(x.dtype), memory
 
     def energy(self, problem: Problem, x: Tensor, image: Tensor, k: Tensor) -> Tensor:
         """The objective with the layer's current threshold and alpha, given Ax."""

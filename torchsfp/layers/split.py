@@ -47,27 +47,27 @@ class SplitLayer(Layer):
     takes_penalty = False
     takes_resolvents = True
 
-    def smoothing(self) -> tuple[float, float]:
+    def yosida(self) -> tuple[float, float]:
         """μ and λ."""
         raise NotImplementedError
 
     def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
-        return self.smoothing()[1] / problem.lipschitz(x)
+        return self.yosida()[1] / problem.lipschitz(x)
 
     def start(self, problem: Problem, x: Tensor) -> Any:
         return State(x, self.safe_step(problem, x), counter(x))
 
     def fixed_point(self, iterate: Iterate, problem: Problem, step: Tensor | None) -> Iterate:
-        mu, lam = self.smoothing()
+        mu, lam = self.yosida()
         return Iterate(split_step(problem, iterate.x, lam / problem.lipschitz(iterate.x).detach(), mu, lam))
 
     def measure(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
-        mu, lam = self.smoothing()
+        mu, lam = self.yosida()
         residual, outside = length(problem.residual(x)), length(x - resolve(problem, x, 1.0))
         return residual.square() / (2 * lam) + (outside.square() / (2 * mu) if mu else 0), residual
 
     def certify(self, state: Any, problem: Problem) -> Certificate:
-        x, (_, lam) = state.x, self.smoothing()
+        x, (_, lam) = state.x, self.yosida()
         image, size = problem.A.matvec(x), length(x)
         nearest = problem.Q.resolvent(image, 1.0)
         (objective, residual), outside = self.measure(problem, x), length(x - resolve(problem, x, 1.0))

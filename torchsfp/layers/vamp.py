@@ -1,1 +1,143 @@
-class VAMP: ...
+"""Vector approximate message passing, with a Bernoulli–Gaussian prior fitted by expectation-maximisation."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators import Dense
+from ..operators.ridge import SpectralRidge, multiply
+from ..problem import Certificate, Problem
+from ..sets import Point
+from ..tensors import length, nonzero, precision, ratio
+from .base import Layer, Setting, counter
+
+
+class Beliefs(NamedTuple):
+    """The estimate x; a message to the linear step, with its error variance; and the fitted prior and noise.
+
+    All but x are in units where A's singular values and b have a mean square of 1.
+    """
+
+    x: Tensor
+    message: Tensor
+    spread: Tensor
+    density: Tensor
+    variance: Tensor
+    noise: Tensor
+
+
+class State(NamedTuple):
+    """`b` is in the basis U, and `outside` is its energy outside A's range."""
+
+    x: Tensor
+    beliefs: Beliefs
+    svd: SpectralRidge
+    b: Tensor
+    outside: Tensor
+    unit: Tensor
+    k: Tensor
+
+
+def _power(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def _total(x: Tensor) -> Tensor:
+    return x.sum(-1, keepdim=True)
+
+
+class VAMP(Layer):
+    """Alternates a linear MMSE step and a posterior mean (Rangan, Schniter and Fletcher, 2019).
+
+    It fits each sample's density, signal variance and noise level from b alone, so the problem takes no penalty. It
+    needs a dense, random-like A, and it minimises no objective.
+
+    Args:
+        damping: the share of each new message that is taken, 0.7 by default. Near the recovery limit, 1 can oscillate.
+    """
+
+    learnable = ("damping", "density", "variance", "noise", "spread", "confidence")
+    takes_penalty = False
+
+    def __init__(self, *, damping: Setting = None) -> None:
+        super().__init__(damping=damping)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not isinstance(problem.A, Dense) or not isinstance(problem.Q, Point) or problem.C is not None:
+            self.refuse("anything but a dense A and measurements b, without C", "FISTA or ADMM")
+
+    def start(self, problem: Problem, x: Tensor) -> State:
+        assert isinstance(problem.A, Dense)
+        (m, n), svd = problem.A.shape, problem.A.ridge(x)
+        b = problem.Q.project(problem.A.matvec(x))
+        gain = nonzero(length(svd.values.detach())).unsqueeze(-1) / math.sqrt(m)
+        size = nonzero(length(b.detach())).unsqueeze(-1) / math.sqrt(m)
+        svd, b = svd._replace(values=svd.values / gain), b / size
+        encoded = svd.encode(b)
+        outside = _total(_power(b - multiply(encoded, svd.U.squeeze(0).mT)))
+        power = _total(_power(b)) / nonzero(_total(svd.values.square())) + precision(x) ** 2
+        density = torch.full_like(power, min(m / n, 1) / 4)
+        beliefs = Beliefs(x, x * gain / size, power, density, power / density, 1e-3 * (_total(_power(b)) / m + power))
+        return State(x, beliefs, svd, encoded, outside, size / gain, counter(x))
+
+    def forward(self, state: State, problem: Problem) -> State:
+        old, k = state.beliefs, state.k
+        noisy, error, noise = self._linear_step(state, problem.A.shape[0])
+        estimate, slope, density, variance = self._denoise(noisy, self.value("confidence", error, k), old, k)
+        # Taking out each step's own input keeps the two steps' errors independent.
+        message, spread = (estimate - slope * noisy) / (1 - slope), error * slope / (1 - slope)
+        damping = self.value("damping", 0.7, k)
+        message, spread = old.message + damping * (message - old.message), old.spread * (spread / old.spread) ** damping
+        x = state.unit * estimate
+        return state._replace(x=x, beliefs=Beliefs(x, message, spread, density, variance, noise), k=k + 1)
+
+    def _linear_step(self, state: State, m: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The message to the denoiser, its error variance, and the refitted noise variance."""
+        old, svd, k = state.beliefs, state.svd, state.k
+        gains, floor = svd.values.square(), precision(state.x) ** 2
+        miss = state.b - svd.analyse(old.message)
+        power, spread, noise = _power(miss), old.spread + floor, old.noise + floor
+
+        # Each entry of `miss` has variance gain·spread + noise. MacKay's update refits the noise much faster than EM's.
+        share = noise / (gains * spread + noise)
+        noise = (_total(share.square() * power) + state.outside) / (_total(share) + m - gains.shape[-1]) + floor
+        spread, assumed = self.value("spread", spread, k), self.value("noise", noise, k)
+
+        share = gains * spread / (gains * spread + assumed)
+        seen = (_total(share) / old.message.shape[-1]).clamp(1e-6, 1 - precision(state.x))
+        correction = svd.synthesise(share / nonzero(svd.values) * miss)
+        return old.message + correction / seen, spread * (1 - seen) / seen + floor, noise
+
+    def _denoise(self, noisy: Tensor, error: Tensor, old: Beliefs, k: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The posterior mean, its mean derivative, and the refitted density and variance."""
+        variance, odds = (
+            self.value("variance", old.variance, k),
+            self.value("density", old.density / (1 - old.density), k),
+        )
+        shrink, surprise = variance / (variance + error), _power(noisy) / error
+        evidence = shrink * surprise - torch.log1p(variance / error)
+        active = torch.sigmoid(odds.log() + (evidence if noisy.is_complex() else evidence / 2))
+        slope = (active * shrink * (1 + (1 - active) * shrink * surprise)).mean(-1, keepdim=True).clamp(1e-6, 0.95)
+        density = active.mean(-1, keepdim=True).clamp(0.5 / noisy.shape[-1], 0.99)
+        fitted = (_total(active * shrink * error * (shrink * surprise + 1)) + 0.01 * old.variance) / (
+            _total(active) + 0.01
+        )
+        return active * shrink * noisy, slope, density, fitted + precision(noisy) ** 2
+
+    def iterate(self, state: State, problem: Problem) -> Beliefs:
+        return state.beliefs
+
+    def fixed_point(self, iterate: Beliefs, problem: Problem, step: Tensor | None) -> Beliefs:
+        return self(self.start(problem, iterate.x)._replace(beliefs=iterate), problem).beliefs
+
+    def certify(self, state: State, problem: Problem) -> Certificate:
+        objective, residual = self.measure(problem, state.x)
+        change = length(self(state, problem).x - state.x) / self.value("damping", 0.7, state.k)
+        optimality = ratio(change + precision(state.x) * length(state.x), length(state.x))
+        return Certificate(objective, residual, residual * math.nan, optimality, torch.full_like(residual, math.inf))
+
+
+

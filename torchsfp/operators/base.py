@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..batched import Batched
-from ..storable import storable
 from ..tensors import as_count, as_tensor, column, complex_dtype, has_values, length, precision
 from .lanczos import lanczos_bound
 from .ridge import IterativeRidge, Ridge, TightRidge
@@ -131,7 +130,6 @@ class Operator(Batched):
         return f"shape={self.shape}"
 
 
-@storable
 class Composition(Operator):
     """x ↦ outer(inner(x)), written `outer @ inner`."""
 
@@ -150,7 +148,6 @@ class Composition(Operator):
         return self.inner.rmatvec(self.outer.rmatvec(y))
 
 
-@storable
 class Scaled(Operator):
     """x ↦ factor·Ax, written `factor * A`. The factor is a scalar or one per sample."""
 
@@ -173,7 +170,6 @@ class Scaled(Operator):
         return self.factor.abs() * self.operator.norm_bound(like)
 
 
-@storable
 class Adjoint(Operator):
     """y ↦ Aᴴy, written `A.H`."""
 

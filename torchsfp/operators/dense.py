@@ -5,7 +5,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..storable import storable
 from ..tensors import nonzero, precision
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
@@ -14,7 +13,6 @@ from .ridge import SpectralRidge, multiply
 _EXACT_NORM_UP_TO = 512
 
 
-@storable
 class Dense(Operator):
     """A matrix `(m, n)` shared by the batch, or `(..., m, n)` with one for each sample."""
 

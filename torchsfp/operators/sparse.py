@@ -6,14 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..storable import storable
 from ..tensors import as_tensor, like
 from .base import Operator
 
 Compressed = tuple[Tensor, Tensor, Tensor]
 
 
-@storable
 class SparseMatrix(Operator):
     """A SciPy or torch sparse matrix, shared by the batch. It is never made dense."""
 

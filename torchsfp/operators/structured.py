@@ -7,13 +7,11 @@ import torch
 from torch import Tensor
 
 from ..batched import Group
-from ..storable import storable
 from ..tensors import column
 from .base import Operator
 from .convert import as_operator
 
 
-@storable
 class Identity(Operator):
     """x ↦ x, on `size` entries."""
 
@@ -29,7 +27,6 @@ class Identity(Operator):
     rmatvec = matvec  # type: ignore[assignment]
 
 
-@storable
 class Select(Operator):
     """x ↦ x[index], from `size` entries. The index holds positions, which may repeat, or is a mask."""
 
@@ -59,7 +56,6 @@ class Select(Operator):
         return column(self.repeats**0.5, like)
 
 
-@storable
 class Stack(Operator):
     """x ↦ (A₁x, A₂x, …), from a list of operators or matrices with equally many columns."""
 
@@ -80,5 +76,7 @@ class Stack(Operator):
         return torch.cat([image.expand(*batch, image.shape[-1]) for image in images], -1)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        first, *rest = (block.rmatvec(part) for block, part in zip(self.operators, y.split(self.sizes, -1), strict=True))
+        first, *rest = (
+            block.rmatvec(part) for block, part in zip(self.operators, y.split(self.sizes, -1), strict=True)
+        )
         return sum(rest, first)

@@ -40,6 +40,12 @@ class Penalty(Resolvent):
     def with_weight(self, weight: Tensor) -> Self:
         return self.replace(weight=weight)
 
+    def convex_part(self) -> "Penalty":
+        """A convex penalty whose solution is a good start for this one."""
+        from .l1 import L1
+
+        return L1().replace(weight=self.weight)
+
     def threshold(self, x: Tensor, step: Number) -> Tensor:
         """step·weight, shaped to broadcast along the entries of x."""
         return column(step, x) * column(self.weight, x)

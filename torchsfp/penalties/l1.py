@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from ..sets import Box, L2Ball, Set, Sparse
-from ..storable import storable
 from ..tensors import Number, column, inner, like, non_negative, soft_threshold
 from .base import Penalty, norm_gap
 
 
-@storable
 class L1(Penalty):
     """weight·Σ entry_weightsᵢ·|xᵢ|.
 
@@ -52,7 +50,6 @@ class L1(Penalty):
         return torch.where(unpenalised, math.nan, gap)
 
 
-@storable
 class ElasticNet(Penalty):
     """l1·‖x‖₁ + (l2/2)·‖x‖². Each weight is a scalar or one per sample."""
 

@@ -6,13 +6,10 @@ import torch
 from torch import Tensor
 
 from ..sets import NonNegative, Set
-from ..storable import storable
 from ..tensors import Number, column, like, non_negative, nonzero, norm, soft_threshold
 from .base import Penalty
-from .l1 import L1
 
 
-@storable
 class L1MinusL2(Penalty):
     """weight·(‖x‖₁ − alpha·‖x‖₂). Both are scalars or one per sample.
 
@@ -53,9 +50,6 @@ class L1MinusL2(Penalty):
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
         # The two norms cancel on a 1-sparse x, where the penalty still holds the other entries at zero.
         return step * self.weight
-
-    def convex_part(self) -> L1:
-        return L1().replace(weight=self.weight)
 
     def concave_slope(self, x: Tensor) -> Tensor:
         """The gradient of weight·alpha·‖x‖₂, taken as zero at x = 0."""

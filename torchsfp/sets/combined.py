@@ -44,7 +44,9 @@ class Intersection(Set):
             if not (moved > 8 * precision(x) * scale).any():
                 return x
         if (moved > precision(x) ** 0.5 * scale).any():
-            raise ValueError(f"Intersection looks empty: after {_MAX_ROUNDS} rounds its sets are {moved.max():.3g} apart")
+            raise ValueError(
+                f"Intersection looks empty: after {_MAX_ROUNDS} rounds its sets are {moved.max():.3g} apart"
+            )
         return x
 
 

@@ -77,7 +77,9 @@ def _project_onto_cuts(x: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
     scaled = ratio(excess, excess.amax(-1, keepdim=True).abs().clamp(min=1e-30))
     systems = torch.cat([normals.mT, scaled.unsqueeze(-2)], -2).nan_to_num(0, 0, 0).numpy(force=True)
     last = np.eye(1, systems.shape[-2], systems.shape[-2] - 1)[0]
-    binding = [nnls(system, last, maxiter=100 * _MAX_CUTS)[0] > 0 for system in systems.reshape(-1, *systems.shape[-2:])]
+    binding = [
+        nnls(system, last, maxiter=100 * _MAX_CUTS)[0] > 0 for system in systems.reshape(-1, *systems.shape[-2:])
+    ]
     mask = torch.from_numpy(np.stack(binding)).to(x.device).reshape(excess.shape)
     inverse = torch.linalg.pinv((normals * mask.unsqueeze(-1)).nan_to_num(0, 0, 0))
     return x - (inverse @ (excess * mask).unsqueeze(-1)).squeeze(-1)

@@ -55,7 +55,9 @@ def _head_start(problem: Problem, x: Tensor, options: Options) -> tuple[Tensor, 
     The stages of a non-convex problem are L1 problems down to a small γ, since the start decides where it ends.
     """
     penalty, sparse = problem.penalty, isinstance(problem.C, Sparse)
-    convex = problem.replace(penalty=L1().to(x.device), C=None if sparse else problem.C)
+    convex = problem.replace(
+        penalty=(L1() if penalty is None else penalty).convex_part(), C=None if sparse else problem.C
+    )
     if not convex.convex or (penalty is None and not sparse) or (penalty is not None and not penalty.has_value):
         return x, None
     peak = problem.gradient(x).abs().amax(-1)
@@ -63,7 +65,7 @@ def _head_start(problem: Problem, x: Tensor, options: Options) -> tuple[Tensor, 
     goal = torch.where(goal > 0, goal, peak)  # nothing leads up to γ = 0
     switch = peak * (1 if problem.convex else _CONCAVE_BELOW)
     if penalty is not None and not problem.convex and not isinstance(penalty, L1MinusL2):
-        goal = switch  # other weights are not on the scale of γ_max
+        goal = goal.maximum(switch)  # other weights need not be on the scale of γ_max
     spent, level, stages = torch.zeros(len(x), dtype=torch.int64, device=x.device), peak, 0
     rough = replace(options, tol=_STAGE_TOL, max_iter=options.max_iter // 2)
     while not options.observer.stopped:
@@ -93,6 +95,10 @@ def _flag_infeasible(problem: Problem, outcome: Outcome, options: Options) -> Ou
     nearest = driver.run(choose_layer(sets), sets, x, replace(options, observer=Observer(x)))
     apart = nearest.status == Status.INFEASIBLE
     rows, x = rows[apart], nearest.iterate.x[apart]
-    outcome.status[rows], outcome.iterate.x[rows], outcome.residual[rows] = Status.INFEASIBLE, x, nearest.residual[apart]
+    outcome.status[rows], outcome.iterate.x[rows], outcome.residual[rows] = (
+        Status.INFEASIBLE,
+        x,
+        nearest.residual[apart],
+    )
     outcome.objective[rows] = problem.rows(rows).objective(x)
     return outcome

@@ -25,7 +25,9 @@ def attach_gradient(iterate: Any, step: Callable[[Any], Any]) -> Tensor:
 
     def unpack(packed: Tensor) -> dict[str, Tensor]:
         parts = packed.split([_as_real_rows(value).shape[1] for value in fields.values()], -1)
-        return {name: _from_real_rows(part * scales[name], fields[name]) for name, part in zip(fields, parts, strict=True)}
+        return {
+            name: _from_real_rows(part * scales[name], fields[name]) for name, part in zip(fields, parts, strict=True)
+        }
 
     def packed_step(packed: Tensor) -> Tensor:
         return pack(step(iterate._replace(**unpack(packed)))._asdict())

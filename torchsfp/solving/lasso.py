@@ -115,7 +115,9 @@ class KernelSolver:
     def _pursue(self, problem: Problem, x: Tensor, job: Any) -> tuple[Iterate, Tensor, Any]:
         Q, size = problem.Q, len(x)
         b, radius = (Q.center, Q.radius) if isinstance(Q, L2Ball) else (Q.project(self.A.matvec(x)), x.new_zeros(()))
-        solution, dual, rounds = self._each("pursue", job, _array(b.expand(size, self.A.shape[0])), _array(radius.expand(size)))
+        solution, dual, rounds = self._each(
+            "pursue", job, _array(b.expand(size, self.A.shape[0])), _array(radius.expand(size))
+        )
         exact = problem.map_data(lambda data, _: data.double() if data.is_floating_point() else data)
         assert exact.penalty is not None
         iterate = Iterate(self._unscaled(solution), None, exact.penalty.weight.unsqueeze(-1) * torch.from_numpy(dual))

@@ -12,7 +12,9 @@ DAMPING = 1e-13
 
 
 @kernel
-def subtract_rows(target: ndarray, first: int, last: int, matrix: ndarray, rows: ndarray, weights: ndarray, k: int) -> None:
+def subtract_rows(
+    target: ndarray, first: int, last: int, matrix: ndarray, rows: ndarray, weights: ndarray, k: int
+) -> None:
     """target[first:last] −= Σ weights[p]·matrix[rows[p], first:last], four rows to a pass."""
     p = 0
     while p + 4 <= k:
@@ -28,7 +30,9 @@ def subtract_rows(target: ndarray, first: int, last: int, matrix: ndarray, rows:
 
 
 @kernel
-def factorise(R: ndarray, gram: ndarray, l2: float, support: ndarray, k: int, counting: ndarray, scratch: ndarray) -> None:
+def factorise(
+    R: ndarray, gram: ndarray, l2: float, support: ndarray, k: int, counting: ndarray, scratch: ndarray
+) -> None:
     for p in range(k):
         j, row = support[p], R[p]
         for i in range(index(p), index(k)):

@@ -16,7 +16,15 @@ _SHRINK = 0.25
 
 @kernel
 def _pursue(
-    data: Matrices, work: Work, b: ndarray, x: ndarray, dual: ndarray, radius: float, nonnegative: bool, tol: float, budget: int
+    data: Matrices,
+    work: Work,
+    b: ndarray,
+    x: ndarray,
+    dual: ndarray,
+    radius: float,
+    nonnegative: bool,
+    tol: float,
+    budget: int,
 ) -> int:
     energy, peak, spent = squared_norm(b), strongest(work.c, nonnegative), 0
     x[:] = 0

@@ -59,7 +59,9 @@ def measure(x: ndarray, pull: ndarray, squared_residual: float, terms: Terms, ou
             alignment += pull[i] * x[i]
         scale = weight / max(strongest(pull, terms.nonnegative), weight)
         smooth = 0.5 * (squared_residual + terms.l2 * energy)
-        out[2] = max((1 - scale) ** 2 * smooth + (objective(x, 0.0, Terms(weight, 0.0, 0.0, False)) - scale * alignment), 0.0)
+        out[2] = max(
+            (1 - scale) ** 2 * smooth + (objective(x, 0.0, Terms(weight, 0.0, 0.0, False)) - scale * alignment), 0.0
+        )
         out[3] = out[2] / value if out[2] > 0 else 0.0
     if energy > 0 and out[3] < EPS:
         out[3] = EPS

@@ -36,7 +36,9 @@ def _from_zero(data: Matrices, work: Work, x: ndarray, terms: Terms, tol: float,
 
 
 @kernel
-def _retry(data: Matrices, work: Work, b: ndarray, x: ndarray, k: int, terms: Terms, tol: float, budget: int) -> tuple[int, int]:
+def _retry(
+    data: Matrices, work: Work, b: ndarray, x: ndarray, k: int, terms: Terms, tol: float, budget: int
+) -> tuple[int, int]:
     """Look for a lower stationary point of L1 − αL2, with the concave term on from a large γ."""
     best, spent = objective(x, squared_residual(data, work, b, x, k), terms), 0
     _copy(work.saved, x)
@@ -61,9 +63,11 @@ def _retry(data: Matrices, work: Work, b: ndarray, x: ndarray, k: int, terms: Te
     k, _ = active_set.minimise(data, work, x, active_set.begin(data, work, x, 0.0), terms, tol, 0)
     return k, spent
 
-RETRIES=(1.0,)
-SHRINK=0.5
-STAGE=30
+
+RETRIES = (1.0,)
+SHRINK = 0.5
+STAGE = 30
+
 
 @kernel
 def solve_rows(

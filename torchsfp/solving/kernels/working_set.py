@@ -25,7 +25,11 @@ class WorkingSetSolver:
         self._forget()
 
     def _forget(self) -> None:
-        self.chosen, self.columns, self.gram = np.empty(0, np.int64), np.empty((0, self.matrix.shape[0])), np.empty((0, 0))
+        self.chosen, self.columns, self.gram = (
+            np.empty(0, np.int64),
+            np.empty((0, self.matrix.shape[0])),
+            np.empty((0, 0)),
+        )
 
     def solve(self, b: ndarray, start: ndarray | None, weights: ndarray, job: Job) -> tuple[ndarray, ndarray]:
         x = np.zeros((len(b), self.matrix.shape[1])) if start is None else start.copy()

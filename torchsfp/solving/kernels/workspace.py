@@ -6,6 +6,14 @@ import numpy as np
 from numpy import ndarray
 
 
+def _padded(rows: int, columns: int) -> ndarray:
+    """float32 zeros whose rows start on cache lines and hold whole vector registers, so that loops have no tail."""
+    width = -(-columns // 32) * 32
+    memory = np.zeros(rows * width + 16, np.float32)
+    first = -memory.ctypes.data % 64 // 4
+    return memory[first : first + rows * width].reshape(rows, width)
+
+
 class Matrices(NamedTuple):
     """AᵀA; a float32 copy of it divided by `scale`, with that copy's diagonal; and Aᵀ."""
 
@@ -18,7 +26,8 @@ class Matrices(NamedTuple):
     @classmethod
     def of(cls, gram: ndarray, columns: ndarray) -> "Matrices":
         scale = float(gram.diagonal().max()) or 1.0
-        coarse = np.multiply(gram, 1 / scale, out=np.empty(gram.shape, np.float32), casting="same_kind")
+        coarse = _padded(len(gram), len(gram))
+        np.multiply(gram, 1 / scale, out=coarse[:, : len(gram)], casting="same_kind")
         return cls(gram, coarse, coarse.diagonal().copy(), scale, columns)
 
 
@@ -65,5 +74,5 @@ class Work(NamedTuple):
             saved=np.empty(n),
             residual=np.empty(m),
             coarse_x=np.empty(n, np.float32),
-            coarse_pull=np.empty(n, np.float32),
+            coarse_pull=_padded(1, n)[0],
         )

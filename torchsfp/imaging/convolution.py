@@ -1,0 +1,70 @@
+"""Blur, which is diagonal in the Fourier basis."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+from ..tensors import like, precision
+from .base import ImageOperator, image_shape
+
+
+class Convolution(ImageOperator):
+    """Circular convolution with a kernel `(..., rows, columns)`, whose centre is at (rows // 2, columns // 2)."""
+
+    kernel: Tensor
+    spectrum: Tensor | None
+
+    def __init__(self, kernel: Any, shape: Sequence[int]) -> None:
+        super().__init__(shape, image_shape(shape)[-2:])
+        self.register_data("kernel", kernel, dims=2)
+        self.register_data("spectrum", None, dims=3)
+        if self.kernel.ndim < 2 or any(k > size for k, size in zip(self.kernel.shape[-2:], shape[-2:], strict=True)):
+            raise ValueError(f"kernel must be 2-D and fit in {tuple(shape[-2:])}, got shape {tuple(self.kernel.shape)}")
+
+    def prepare(self) -> None:
+        self.spectrum = torch.view_as_real(self._spectrum())  # complex data would make the problem complex
+
+    def _spectrum(self) -> Tensor:
+        if self.spectrum is not None:
+            return torch.view_as_complex(self.spectrum)
+        (rows, columns), (height, width) = self.kernel.shape[-2:], self.input_shape[-2:]
+        padded = torch.nn.functional.pad(self.kernel, (0, width - columns, 0, height - rows))
+        return torch.fft.fft2(padded.roll((-(rows // 2), -(columns // 2)), (-2, -1)))
+
+    def response(self, x: Tensor) -> Tensor:
+        spectrum = like(self._spectrum(), x)
+        return spectrum if len(self.input_shape) == 2 else spectrum.unsqueeze(-3)
+
+    def measure(self, images: Tensor) -> Tensor:
+        return _filter(images, self.response(images))
+
+    def back_project(self, measurements: Tensor) -> Tensor:
+        return _filter(measurements, self.response(measurements).conj())
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        return self._spectrum().abs().amax((-2, -1)) * (1 + 16 * precision(like))
+
+    def ridge(self, like: Tensor) -> "FourierRidge":
+        return FourierRidge()
+
+
+class FourierRidge(NamedTuple):
+    def encode(self, b: Tensor) -> Tensor:
+        return b
+
+    def solve(self, A: Operator, encoded: Tensor, v: Tensor, rho: Tensor, guess: Tensor) -> Tensor:
+        assert isinstance(A, Convolution)
+        response, shape = A.response(v), A.input_shape
+        rho = rho.reshape(*rho.shape[:-1], *[1] * len(shape))
+        miss = (encoded - A.matvec(v)).unflatten(-1, shape)
+        return v + _filter(miss, response.conj() / (response.abs().square() + rho)).flatten(-len(shape))
+
+
+def _filter(images: Tensor, response: Tensor) -> Tensor:
+    if images.is_complex():
+        return torch.fft.ifft2(response * torch.fft.fft2(images))
+    half = response[..., : images.shape[-1] // 2 + 1]
+    return torch.fft.irfft2(half * torch.fft.rfft2(images), s=images.shape[-2:])

@@ -1,0 +1,80 @@
+"""Images for training and testing."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.outputs import FilePath
+from ..tensors import as_tensor
+from ..training.signals import Signals
+
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+
+
+def read_image(path: FilePath) -> Tensor:
+    """A picture in grey, `(height, width)`, from 0 to 1."""
+    from PIL import Image, ImageOps
+
+    try:
+        with Image.open(path) as picture:
+            upright = ImageOps.exif_transpose(picture)
+            deep = upright.mode.startswith(("I", "F"))  # converting these to 8 bits would clip them
+            grey = np.asarray(upright if deep else upright.convert("L"), dtype=np.float32)
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read as an image: {error}") from None
+    return torch.from_numpy(grey / (max(float(grey.max()), 1e-30) if deep else 255))
+
+
+def read_images(folder: FilePath) -> dict[str, Tensor]:
+    """Every picture in a folder, by file name, in grey from 0 to 1."""
+    paths = sorted(path for path in Path(folder).glob("[!.]*") if path.suffix.lower() in _SUFFIXES)
+    if not paths:
+        raise ValueError(f"{folder} holds no pictures ({', '.join(_SUFFIXES)})")
+    return {path.name: read_image(path) for path in paths}
+
+
+class ImageCrops(Signals):
+    """Training pairs for `fit`: random crops of grey images, zoomed, flipped and transposed, and measured by A."""
+
+    def __init__(self, A: Any, images: Sequence[Any], *, snr_db: float | None = None) -> None:
+        super().__init__(A, snr_db=snr_db)
+        side = max(self.A.input_shape[-2:])
+        self.images = []
+        for image in images:
+            image = as_tensor(image, "images").cpu()
+            if image.ndim != 2 or min(image.shape) < side:
+                raise ValueError(f"each image must be 2-D and at least {side} pixels a side, got {tuple(image.shape)}")
+            sizes = [[round(zoom * size) for size in image.shape] for zoom in (0.7, 0.5, 0.35, 0.25)]
+            self.images.append([image, *(resize(image, size) for size in sizes if min(size) >= side)])
+        if not self.images:
+            raise ValueError("images is empty")
+
+    def draw(self, count: int, dtype: torch.dtype, generator: torch.Generator) -> Tensor:
+        def pick(options: int) -> int:
+            return int(torch.randint(options, (), generator=generator))
+
+        *channels, height, width = self.A.input_shape
+        crops = []
+        for _ in range(count * math.prod(channels)):
+            zooms = self.images[pick(len(self.images))]
+            image = zooms[pick(len(zooms))]
+            image = image.T if pick(2) else image
+            top, left = pick(image.shape[0] - height + 1), pick(image.shape[1] - width + 1)
+            crops.append(image[top : top + height, left : left + width].flip([axis for axis in (0, 1) if pick(2)]))
+        return torch.stack(crops).reshape(count, *self.A.input_shape).to(dtype)
+
+
+def resize(image: Tensor, size: Sequence[int]) -> Tensor:
+    return torch.nn.functional.interpolate(image[None, None], tuple(size), mode="bicubic", antialias=True)[0, 0].clamp(
+        image.min(), image.max()
+    )
+
+
+def psnr(estimate: Tensor, image: Tensor, *, peak: float = 1.0) -> Tensor:
+    """The peak signal-to-noise ratio in decibels, over the last two dimensions."""
+    return 10 * torch.log10(peak**2 / (estimate - image).abs().square().mean((-2, -1)))

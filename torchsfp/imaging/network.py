@@ -1,0 +1,101 @@
+"""An unrolled network for images."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..batched import Module
+from ..layers import FBS
+from ..nets import Recoverer
+from ..operators import Operator, as_operator
+from ..operators.preconditioned import Preconditioned
+from ..penalties import L1
+from ..problem import Problem
+from ..tensors import as_count, as_tensor
+from ..unrolled import Unrolled
+from .blocks import BlockSensing
+from .radon import Radon, RampFilter
+
+
+class ConvProx(Module):
+    """x − threshold·CNN(x), for images of any size, each channel on its own. It starts as the identity.
+
+    The convolutions run at half resolution on 2×2 tiles, which is four times cheaper, and have no bias, so that
+    scaling the image scales the result.
+
+    Args:
+        width: the number of feature maps.
+        convolutions: how many 3×3 convolutions there are.
+        is_complex: take complex images, as two real planes.
+    """
+
+    def __init__(self, width: int = 32, convolutions: int = 5, *, is_complex: bool = False, seed: int = 0) -> None:
+        super().__init__()
+        self.width, self.convolutions = as_count(width, "width", 1), as_count(convolutions, "convolutions", 2)
+        self.is_complex, self.seed = is_complex, seed
+        planes, generator = 8 if is_complex else 4, torch.Generator().manual_seed(seed)
+        sizes = [planes, *[width] * (convolutions - 1), planes]
+        kernels = [
+            torch.randn(out, into, 3, 3, generator=generator) / (9 * into) ** 0.5
+            for into, out in itertools.pairwise(sizes)
+        ]
+        kernels[0] -= kernels[0].mean((1, 2, 3), keepdim=True)  # brightness would swamp the detail
+        kernels[-1].zero_()
+        self.kernels = nn.ParameterList(kernels)
+
+    def forward(self, x: Tensor, threshold: Tensor) -> Tensor:
+        if x.is_complex() != self.is_complex:
+            raise ValueError(f"ConvProx was built with is_complex={self.is_complex}, but the images are {x.dtype}")
+        height, width = x.shape[-2:]
+        planes = torch.stack([x.real, x.imag], -3) if self.is_complex else x.unsqueeze(-3)
+        planes = planes.reshape(-1, *planes.shape[-3:]).to(self.kernels[0].dtype)
+        planes = nn.functional.pad(planes, (2, 2 + width % 2, 2, 2 + height % 2), mode="replicate")
+        tiles = nn.functional.pixel_unshuffle(planes, 2).contiguous(memory_format=torch.channels_last)
+        first, *middle, last = self.kernels
+        features = nn.functional.conv2d(tiles, first)
+        for kernel in middle:
+            features = features + nn.functional.conv2d(features.relu(), kernel, padding=1)
+        change = nn.functional.pixel_shuffle(nn.functional.conv2d(features.relu(), last, padding=1), 2)
+        change = change[..., :height, :width].to(x.real.dtype)
+        return x - threshold * (torch.complex(change[:, 0], change[:, 1]) if self.is_complex else change).reshape(
+            x.shape
+        )
+
+
+class ImagingNet(Recoverer):
+    """Forward-backward steps with a learned convolutional prox in each, ending on a step towards the data.
+
+    It starts as gradient descent on the data term; for `Radon`, with the ramp filter as a preconditioner. With
+    `BlockSensing` it takes the measurements of an image of any size, and returns whole blocks.
+
+    Args:
+        prox: a `ConvProx` by default.
+    """
+
+    def __init__(self, A: Any, depth: int = 8, *, prox: nn.Module | None = None, checkpoint: bool = False) -> None:
+        A = as_operator(A)
+        if len(A.input_shape) < 2:
+            raise ValueError(f"ImagingNet needs an operator on images, got one on shape {A.input_shape}")
+        prox = ConvProx(is_complex=A.needs_complex) if prox is None else prox
+        stack = Unrolled(FBS(), depth, learn=("step", "threshold", "momentum"), prox=prox, checkpoint=checkpoint)
+        super().__init__(A, stack, penalty=L1(1.0))
+
+    def preconditioner(self, A: Operator) -> Operator:
+        if not isinstance(A, Radon):
+            return A * (1 / float(A.norm_bound()) ** 2)
+        W = RampFilter(A.output_shape) @ A
+        return W * (1.5 / float((W.H @ A).norm_bound()))
+
+    def problem(self, b: Any) -> Problem:
+        A, b = self.A, as_tensor(b, "b")
+        if not isinstance(A, BlockSensing) or b.ndim < 3 or b.shape[-3:-1] == A.output_shape[-3:-1]:
+            return super().problem(b)
+        A = A.resized((*A.input_shape[:-2], b.shape[-3] * A.block, b.shape[-2] * A.block))
+        return Problem(Preconditioned(A, A), b, penalty=self.penalty)
+
+    def forward(self, b: Any, *, all_layers: bool = False, depth: int | None = None) -> Tensor:
+        problem = self.problem(b)
+        x = self.stack(problem, all_layers=all_layers, depth=depth)
+        return x - problem.gradient(x.flatten(-len(self.A.input_shape))).reshape(x.shape)

@@ -1,0 +1,92 @@
+"""Orthonormal transforms in which images are sparse. Each maps an image to coefficients of the same shape."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import require
+from ..operators.ridge import multiply
+from ..tensors import as_count
+from .base import ImageOperator, image_shape
+
+
+class SeparableTransform(ImageOperator):
+    """Stages that each multiply the top left corner by one orthogonal matrix along its columns and one along its rows."""
+
+    frame_bound = 1.0
+
+    def __init__(self, shape: Sequence[int], stages: Sequence[tuple[Tensor, Tensor]]) -> None:
+        super().__init__(shape, shape[-2:])
+        self.stages = len(stages)
+        for stage, (down, across) in enumerate(stages):
+            self.register_buffer(f"down{stage}", down)
+            self.register_buffer(f"across{stage}", across)
+
+    def _apply_stage(self, x: Tensor, stage: int, inverse: bool) -> Tensor:
+        down, across = (getattr(self, f"{name}{stage}").to(x.dtype) for name in ("down", "across"))
+        down, across = (down, across) if inverse else (down.T, across.T)
+        corner = multiply(multiply(x[..., : len(down), : len(across)], across).mT, down).mT
+        if corner.shape == x.shape:
+            return corner
+        x = x.clone()
+        x[..., : len(down), : len(across)] = corner
+        return x
+
+    def measure(self, images: Tensor) -> Tensor:
+        for stage in range(self.stages):
+            images = self._apply_stage(images, stage, False)
+        return images
+
+    def back_project(self, measurements: Tensor) -> Tensor:
+        for stage in reversed(range(self.stages)):
+            measurements = self._apply_stage(measurements, stage, True)
+        return measurements
+
+
+class DCT(SeparableTransform):
+    """The 2-D discrete cosine transform (type II), of the whole image or of each `block` × `block` tile."""
+
+    def __init__(self, shape: Sequence[int], *, block: int | None = None) -> None:
+        def along(size: int) -> Tensor:
+            side = size if block is None else as_count(block, "block", 1)
+            return torch.block_diag(*(_cosines(min(side, size - first)) for first in range(0, size, side)))
+
+        height, width = image_shape(shape)[-2:]
+        super().__init__(shape, [(along(height), along(width))])
+        self.block = block
+
+
+class Wavelet(SeparableTransform):
+    """An orthogonal wavelet transform with boundary filters from ptwt, coarsest coefficients at the top left.
+
+    It is orthogonal for any size: an odd row or column passes on to the next level as it is.
+    """
+
+    def __init__(self, shape: Sequence[int], wavelet: str = "db4", *, levels: int = 4) -> None:
+        matrices = require("ptwt.matmul_transform", "Wavelet")
+        filters = require("pywt", "Wavelet").Wavelet(wavelet)
+        if not filters.orthogonal:
+            raise ValueError(f"wavelet must be orthogonal, such as 'haar', 'db4' or 'sym8', got {wavelet!r}")
+
+        def along(size: int) -> Tensor:
+            if size < 2 * filters.dec_len:
+                return torch.eye(size, dtype=torch.float64)
+            even = matrices.construct_boundary_a(filters, size // 2 * 2, dtype=torch.float64).to_dense()
+            whole = torch.block_diag(even, torch.eye(size % 2, dtype=torch.float64))
+            half = size // 2
+            return torch.cat([whole[:half], whole[2 * half :], whole[half : 2 * half]])
+
+        sizes, stages = list(image_shape(shape)[-2:]), []
+        for _ in range(as_count(levels, "levels", 1)):
+            stages.append((along(sizes[0]), along(sizes[1])))
+            sizes = [size if size < 2 * filters.dec_len else (size + 1) // 2 for size in sizes]
+        super().__init__(shape, stages)
+        self.wavelet, self.levels = wavelet, levels
+
+
+def _cosines(size: int) -> Tensor:
+    index = torch.arange(size, dtype=torch.float64)
+    matrix = torch.cos(math.pi / size * index.outer(index + 0.5))
+    return matrix / matrix.norm(dim=1, keepdim=True)

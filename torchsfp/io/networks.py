@@ -1,0 +1,114 @@
+"""Saving a network as its constructor's arguments and its weights."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..operators.convert import is_scipy_sparse
+from ..storable import STORABLE, saved_arguments
+from .container import read_container, write_container
+from .outputs import FilePath
+
+KIND = "torchsfp network"
+VERSION = 1
+
+
+def save(net: nn.Module, path: FilePath) -> None:
+    """Write a network or an `Unrolled` stack, with its A and its architecture, to one safetensors file.
+
+    A part that is your own code, such as a custom `prox`, has only its weights saved: pass it to `load` again.
+    """
+    if STORABLE.get(type(net).__name__) is not type(net):
+        raise TypeError(f"save takes one of the library's networks, got {type(net).__name__}; use its state_dict")
+    tensors: dict[str, Tensor] = {}
+    names: dict[tuple, str] = {}
+
+    def store(tensor: Tensor) -> str:
+        identity = (tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride(), tensor.is_conj())
+        name = names.setdefault(identity, str(len(names)))
+        tensors[name] = tensor
+        return name
+
+    def encode(value: Any) -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list | tuple):
+            return [encode(item) for item in value]
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, Tensor):
+            return {"tensor": store(value)}
+        if is_scipy_sparse(value):
+            parts = [encode(torch.from_numpy(part)) for part in (value.data, value.indices, value.indptr)]
+            return {"sparse": value.format, "parts": parts, "shape": list(value.shape)}
+        if STORABLE.get(type(value).__name__) is not type(value):
+            raise _OwnCode
+        try:
+            return {
+                "class": type(value).__name__,
+                "arguments": {k: encode(v) for k, v in saved_arguments(value).items()},
+            }
+        except AttributeError:  # it holds functions
+            raise _OwnCode from None
+
+    arguments = {}
+    for name, value in saved_arguments(net).items():
+        try:
+            arguments[name] = encode(value)
+        except _OwnCode:
+            arguments[name] = {"external": type(value).__name__}
+    weights = {name: store(tensor) for name, tensor in net.state_dict().items()}
+    write_container(
+        path, KIND, VERSION, {"class": type(net).__name__, "arguments": arguments, "weights": weights}, tensors
+    )
+
+
+def load(path: FilePath, **parts: Any) -> Any:
+    """Rebuild a saved network on the CPU. Nothing in the file is run: it can name only the library's own classes.
+
+    Args:
+        parts: the arguments that were your own code, such as `prox=MyProx()`. Their weights come from the file.
+    """
+    description, tensors = read_container(path, KIND, VERSION)
+
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(decode(item) for item in value)
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            return tensors[value["tensor"]]
+        if "sparse" in value:
+            import scipy.sparse
+
+            build = scipy.sparse.csc_array if value["sparse"] == "csc" else scipy.sparse.csr_array
+            matrix = build(tuple(part.numpy() for part in decode(value["parts"])), shape=value["shape"])
+            matrix.check_format()
+            return matrix
+        return _class(value["class"], path)(**{name: decode(item) for name, item in value["arguments"].items()})
+
+    saved = description["arguments"]
+    external = {
+        name: value["external"] for name, value in saved.items() if isinstance(value, dict) and "external" in value
+    }
+    if external.keys() != parts.keys():
+        wanted = "".join(f", {name}=<your {kind}>" for name, kind in external.items())
+        raise ValueError(f"{path} holds no code, so it must be loaded as load(path{wanted})")
+    with torch.random.fork_rng(devices=[]):
+        net = _class(description["class"], path)(
+            **{name: parts[name] if name in parts else decode(saved[name]) for name in saved}
+        )
+    net.load_state_dict({name: tensors[key].clone() for name, key in description["weights"].items()}, assign=True)
+    return net
+
+
+class _OwnCode(Exception):
+    """A value cannot be described without the user's code."""
+
+
+def _class(name: str, path: FilePath) -> type:
+    if name not in STORABLE:
+        raise ValueError(f"{path} names the class {name!r}, which this release does not have: upgrade torchsfp")
+    return STORABLE[name]

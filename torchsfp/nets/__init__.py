@@ -1,0 +1,7 @@
+"""Networks that hold A and map b to x."""
+
+from .base import Recoverer
+from .learned import LearnedADMM, LearnedFBS, LearnedIHT, LearnedVAMP
+from .lista import ALISTA, LISTA, LISTACP
+
+__all__ = ["ALISTA", "LISTA", "LISTACP", "LearnedADMM", "LearnedFBS", "LearnedIHT", "LearnedVAMP", "Recoverer"]

@@ -1,0 +1,109 @@
+"""Synthetic signals, a Dataset or a DataLoader, as rounds of batches that differ between ranks."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, random_split
+
+from ..tensors import as_count, as_tensor
+from .signals import Signals
+
+_VALIDATION_BATCHES = 8
+
+
+class RecoveryData(LightningDataModule):
+    """Feeds `RecoveryModule`. An item is a pair (b, x), or b alone. One epoch is one round of `steps` batches.
+
+    Args:
+        data: `SparseSignals`, a Dataset, a DataLoader or a tensor of b.
+        validation: the same kinds. By default: fresh signals, a tenth of a Dataset, or a DataLoader's first batches.
+    """
+
+    def __init__(
+        self, data: Any, validation: Any = None, *, batch_size: int = 64, steps: int = 100, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.batch_size, self.steps = as_count(batch_size, "batch_size", 1), as_count(steps, "steps", 1)
+        self.seed = as_count(seed, "seed")
+        data = self._accept(data, "data")
+        if validation is not None:
+            validation = self._accept(validation, "validation")
+        elif not isinstance(data, Signals | DataLoader) and len(data) > 1:
+            held = min(max(1, len(data) // 10), 1000)
+            data, validation = random_split(data, [len(data) - held, held], torch.Generator().manual_seed(seed))
+        self.data, self.validation = data, validation
+        self._stream: Iterator[Any] | None = None
+        self._validation_batches: list[Any] | None = None
+
+    def _accept(self, data: Any, name: str) -> Any:
+        if isinstance(data, IterableDataset):
+            return DataLoader(data, self.batch_size)
+        if isinstance(data, np.ndarray):
+            data = as_tensor(data, name)
+        if not isinstance(data, Signals | DataLoader | Dataset | torch.Tensor | list):
+            raise TypeError(f"{name} must be SparseSignals, a Dataset or a DataLoader, got {type(data).__name__}")
+        if not isinstance(data, Signals | DataLoader) and not len(data):  # type: ignore[arg-type]
+            raise ValueError(f"{name} is empty")
+        return data
+
+    def _seed(self, *place: int) -> int:
+        return int(np.random.SeedSequence([self.seed, *place]).generate_state(1)[0])
+
+    def batches(self, epoch: int, rank: int = 0, ranks: int = 1) -> Iterator[Any]:
+        """One rank's batches in one round. Except from a DataLoader, they depend only on these and the seed."""
+        data = self.data
+        if isinstance(data, Signals):
+            return (data.sample(self.batch_size, self._seed(1, epoch, step, rank)) for step in range(self.steps))
+        if isinstance(data, DataLoader):
+            if self._stream is None:
+                sharded = isinstance(data.sampler, DistributedSampler)
+                self._stream = _forever(data) if sharded else itertools.islice(_forever(data), rank, None, ranks)
+            return itertools.islice(self._stream, self.steps)
+        generator, wanted = torch.Generator().manual_seed(self._seed(1, epoch)), self.steps * ranks * self.batch_size
+        order = torch.cat([torch.randperm(len(data), generator=generator) for _ in range(-(-wanted // len(data)))])
+        mine = order[:wanted].reshape(self.steps, ranks, self.batch_size)[:, rank]
+        return iter(DataLoader(data, batch_sampler=mine.tolist()))
+
+    def train_dataloader(self) -> Iterable[Any]:
+        return _Rounds(self)
+
+    def val_dataloader(self) -> Iterable[Any]:
+        if self._validation_batches is None:
+            data = self.data if self.validation is None else self.validation
+            if isinstance(data, Signals):
+                batches: Any = (data.sample(self.batch_size, self._seed(0, i)) for i in range(_VALIDATION_BATCHES))
+            else:
+                batches = data if isinstance(data, DataLoader) else DataLoader(data, self.batch_size)
+            limit = _VALIDATION_BATCHES if self.validation is None else None
+            self._validation_batches = list(itertools.islice(batches, limit))
+        return DataLoader(self._validation_batches, batch_size=None)  # type: ignore[arg-type]
+
+
+class _Rounds:
+    def __init__(self, data: RecoveryData) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return self.data.steps
+
+    def __iter__(self) -> Iterator[Any]:
+        trainer = self.data.trainer
+        assert trainer is not None
+        # A generator, so that the round is read when the first batch is wanted: after a resume has restored it.
+        yield from self.data.batches(trainer.global_step // self.data.steps, trainer.global_rank, trainer.world_size)
+
+
+def _forever(loader: DataLoader) -> Iterator[Any]:
+    for epoch in itertools.count():
+        if isinstance(loader.sampler, DistributedSampler):
+            loader.sampler.set_epoch(epoch)
+        empty = True
+        for batch in loader:
+            empty = False
+            yield batch
+        if empty:
+            raise ValueError("data is empty")

@@ -1,0 +1,111 @@
+"""`fit`: one call that sets up Lightning and trains."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import RichProgressBar
+from torch import nn
+
+from ..io.outputs import check_output
+from ..tensors import as_count
+from .data import RecoveryData
+from .module import RecoveryModule
+
+_ROUNDS = 10
+
+
+def fit(
+    net: nn.Module,
+    data: Any,
+    *,
+    validation: Any = None,
+    steps: int = 1000,
+    batch_size: int = 64,
+    learning_rate: float = 0.03,
+    weight_rate: float = 1e-4,
+    layerwise: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    **trainer_options: Any,
+) -> list[tuple[int, float]]:
+    """Train `net` in place, keep its best weights, and return each validation's step and loss in decibels.
+
+    It validates before training and ten times during it. `RecoveryData` describes the data, and `RecoveryModule`
+    the loss and the rates.
+
+    Args:
+        checkpoint: a file that is rewritten at each validation. If it exists, the run resumes from it.
+        trainer_options: passed to Lightning's `Trainer`, such as `devices=2, strategy="ddp"`.
+    """
+    steps = as_count(trainer_options.pop("max_steps", steps), "steps", 1)
+    module = RecoveryModule(net, steps=steps, learning_rate=learning_rate, weight_rate=weight_rate, layerwise=layerwise)
+    rounds = min(_ROUNDS, steps)
+    feed = RecoveryData(data, validation, batch_size=batch_size, steps=-(-steps // rounds), seed=seed)
+    progress = trainer_options.pop("enable_progress_bar", progress)
+    extra = trainer_options.pop("callbacks", None) or []
+    callbacks = [*(extra if isinstance(extra, list) else [extra]), *([RichProgressBar()] if progress else [])]
+    resume = None
+    if checkpoint is not None:
+        callbacks.append(_KeepLast(check_output(checkpoint)))
+        resume = checkpoint if Path(checkpoint).exists() else None
+    device = next(net.parameters()).device
+    options = {
+        "max_steps": steps,
+        "max_epochs": -1,
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+        "logger": False,
+        "enable_checkpointing": any(type(callback).__name__ == "ModelCheckpoint" for callback in callbacks),
+        "enable_model_summary": False,
+        "enable_progress_bar": progress,
+        "num_sanity_val_steps": -1,
+        "use_distributed_sampler": False,
+        "inference_mode": False,
+        "callbacks": callbacks,
+    }
+    with quiet_lightning(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        trainer = Trainer(**(options | trainer_options))
+        trainer.fit(module, datamodule=feed, ckpt_path=resume, weights_only=True)
+    net.to(device)
+    return module.validations
+
+
+class _KeepLast(Callback):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        draft = self.path.with_name(f".{self.path.name}.partial")
+        try:
+            trainer.save_checkpoint(draft, weights_only=False)  # here the flag means: with the optimiser's state
+            if trainer.is_global_zero:
+                draft.replace(self.path)
+        finally:
+            if trainer.is_global_zero:
+                draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners and its tips, which do not apply here."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for tip in ("does not have many workers", "LeafSpec", "sync_dist=True", "GPU available but not used"):
+            warnings.filterwarnings("ignore", f".*{tip}")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,53 @@
+"""One large batch, solved across processes."""
+
+from typing import Any
+
+import torch
+from lightning_fabric import Fabric
+
+from ..layers import Layer
+from ..problem import Problem
+from ..solving import Solution, solve
+from .fitting import quiet_lightning
+
+_FIELDS = ("x", "status", "iterations", "objective", "residual", "gap", "optimality")
+
+
+@torch.no_grad()
+def solve_sharded(
+    problem: Problem,
+    method: Layer | None = None,
+    *,
+    x0: Any = None,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    **fabric_options: Any,
+) -> Solution:
+    """Give each process a consecutive share of the batch. Every process gets the whole solution, in order.
+
+    All processes must make the same call. Inside a running process group, that group is used.
+
+    Args:
+        fabric_options: passed to Lightning's `Fabric`, such as `devices=2` and `num_nodes=4`.
+    """
+    device = problem.device
+    if not torch.distributed.is_initialized():
+        with quiet_lightning():
+            fabric = Fabric(**({"strategy": "ddp"} | fabric_options))
+            fabric.launch()
+        device = fabric.device
+    rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    flat, start, batch = problem.flattened(x0)
+    mine = slice(len(start) * rank // ranks, len(start) * (rank + 1) // ranks)
+    shard = flat.rows(mine).map_data(lambda data, _: data.to(device))
+    if x0 is None and shard.batch_shape == start[mine].shape[:1]:
+        warm = None
+    else:
+        warm = start[mine].unflatten(-1, problem.A.input_shape)
+    solution = solve(shard, method, x0=warm, tol=tol, max_iter=max_iter)
+
+    shares: list[Any] = [None] * ranks
+    torch.distributed.all_gather_object(shares, ([getattr(solution, name).cpu() for name in _FIELDS], solution.method))
+    fields = [torch.cat(parts).to(problem.device) for parts in zip(*(share[0] for share in shares), strict=True)]
+    whole = {name: field.reshape((*batch, *field.shape[1:])) for name, field in zip(_FIELDS, fields, strict=True)}
+    return Solution(**whole, method=shares[-1][1])  # type: ignore[arg-type]
