@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .storable import storable
-from .tensors import as_tensor
+from .tensors import as_tensor, broadcast_shape
 
 Rows = slice | Tensor
 Transform = Callable[[Tensor, int], Tensor]
@@ -73,15 +73,11 @@ class Batched(Module):
             for name, tensor, dims in piece.own_data()
             if tensor.ndim > dims
         ]
-        rank = max([0, *(len(shape) for _, shape in shapes)])
-        sizes = [1] * rank
-        for _, shape in shapes:
-            for axis, size in enumerate(shape, rank - len(shape)):
-                if size != 1 and sizes[axis] != 1 and sizes[axis] != size:
-                    found = ", ".join(f"{name} has {shape}" for name, shape in shapes)
-                    raise ValueError(f"batch shapes must agree or be 1, but {found}")
-                sizes[axis] = size if size != 1 else sizes[axis]
-        return tuple(sizes)
+        try:
+            return broadcast_shape(*(shape for _, shape in shapes))
+        except ValueError:
+            found = ", ".join(f"{name} has {shape}" for name, shape in shapes)
+            raise ValueError(f"batch shapes must agree or be 1, but {found}") from None
 
     def check_size(self, size: int, role: str) -> None:
         """Raise unless this can act on vectors of `size` entries."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from sys import _getframe
 from types import FrameType, ModuleType
 
-_EXTRAS = {"h5py": "hdf5", "ptwt": "imaging", "skimage": "imaging", "sklearn": "sklearn"}
+_EXTRAS = {"h5py": "hdf5", "pywt": "imaging", "skimage": "imaging", "sklearn": "sklearn"}
 
 
 class ConvergenceWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ Number = float | Tensor
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating or complex tensor that shares the value's memory where it can. Integers become float64."""
+    if isinstance(value, float):
+        return torch.full((), value, dtype=torch.float64)
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
@@ -52,6 +55,17 @@ def non_negative(value: Any, name: str, *, finite: bool = True) -> Tensor:
             wanted = "finite and non-negative" if finite else "non-negative"
             raise ValueError(f"{name} must be {wanted}, got {tensor.detach()[~valid].flatten()[0]:g}")
     return tensor
+
+
+def broadcast_shape(*shapes: Sequence[int]) -> tuple[int, ...]:
+    """As `torch.broadcast_shapes`, which takes a second on first use to import SymPy."""
+    sizes = [1] * max([0, *(len(shape) for shape in shapes)])
+    for shape in shapes:
+        for axis, size in enumerate(shape, len(sizes) - len(shape)):
+            if size != 1 and sizes[axis] != 1 and sizes[axis] != size:
+                raise ValueError(f"batch shapes must agree or be 1, got {' and '.join(str(tuple(s)) for s in shapes)}")
+            sizes[axis] = size if size != 1 else sizes[axis]
+    return tuple(sizes)
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -109,10 +123,13 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     """Shrink each entry's modulus by `threshold`, stopping at zero."""
-    if not x.is_complex():
-        return x - torch.clamp(x, -threshold, threshold)
-    modulus = x.abs()
-    return x * ((modulus - threshold).relu() / nonzero(modulus))
+    if x.is_complex():
+        modulus = x.abs()
+        return x * ((modulus - threshold).relu() / nonzero(modulus))
+    if x.requires_grad or threshold.requires_grad:  # the backward pass of clamp costs several times as much
+        sign = x.detach().sign()
+        return sign * torch.addcmul(-threshold, sign, x).relu()
+    return x - torch.clamp(x, -threshold, threshold)
 
 
 def largest(scores: Tensor, count: int) -> Tensor:

@@ -10,6 +10,8 @@ from ..operators.ridge import multiply
 from ..tensors import as_count, column
 from .base import ImageOperator, image_shape
 
+_CORRELATION = 0.98  # of neighbouring pixels
+
 
 class BlockSensing(ImageOperator):
     """Measures every block with one random matrix of orthonormal rows, giving `(..., rows, columns, measurements)`.
@@ -28,18 +30,22 @@ class BlockSensing(ImageOperator):
             raise ValueError(f"ratio must lie in (0, 1], got {ratio}")
         pixels = as_count(block, "block", 1) ** 2
         count = max(1, round(ratio * pixels))
-        grid = [-(-size // block) for size in image_shape(shape)[-2:]]
-        super().__init__(shape, (*grid, count))
+        gaussian = torch.randn(pixels, count, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+        basis, triangle = torch.linalg.qr(gaussian)
+        self._arrange(shape, (basis * triangle.diagonal().sign()).T.contiguous(), ratio, block, seed)
+
+    def _arrange(self, shape: Sequence[int], matrix: Tensor, ratio: float, block: int, seed: int) -> None:
+        super().__init__(shape, (*(-(-size // block) for size in image_shape(shape)[-2:]), len(matrix)))
         self.ratio, self.block, self.seed = ratio, block, seed
         self.padding = (0, -shape[-1] % block, 0, -shape[-2] % block)
         self.frame_bound = None if any(self.padding) else 1.0
-        gaussian = torch.randn(pixels, count, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-        basis, triangle = torch.linalg.qr(gaussian)
-        self.register_buffer("matrix", (basis * triangle.diagonal().sign()).T.contiguous())
+        self.register_buffer("matrix", matrix)
 
     def resized(self, shape: Sequence[int]) -> Self:
         """The same measurements of each block, for images of another shape."""
-        return type(self)(shape, self.ratio, block=self.block, seed=self.seed).replace(matrix=self.matrix)
+        twin = object.__new__(type(self))
+        twin._arrange(shape, self.matrix, self.ratio, self.block, self.seed)
+        return twin
 
     def measure(self, images: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(images, self.padding)
@@ -47,7 +53,18 @@ class BlockSensing(ImageOperator):
         return multiply(blocks.flatten(-2), self.matrix.to(images.dtype).T)
 
     def back_project(self, measurements: Tensor) -> Tensor:
-        blocks = multiply(measurements, self.matrix.to(measurements.dtype)).unflatten(-1, (self.block, self.block))
+        return self.assemble(measurements, self.matrix)
+
+    def smooth_inverse(self) -> Tensor:
+        """The matrix from a block's measurements to its best linear estimate, if near pixels are much alike."""
+        side = torch.arange(self.block, dtype=self.matrix.dtype, device=self.matrix.device)
+        pixels = torch.cartesian_prod(side, side)
+        cross = self.matrix @ _CORRELATION ** torch.cdist(pixels, pixels)
+        return torch.linalg.solve(cross @ self.matrix.T, cross)
+
+    def assemble(self, measurements: Tensor, inverse: Tensor) -> Tensor:
+        """The image whose blocks are their measurements times `inverse`."""
+        blocks = multiply(measurements, inverse.to(measurements.dtype)).unflatten(-1, (self.block, self.block))
         padded = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
         return padded[..., : self.input_shape[-2], : self.input_shape[-1]]
 

@@ -78,3 +78,12 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
 def psnr(estimate: Tensor, image: Tensor, *, peak: float = 1.0) -> Tensor:
     """The peak signal-to-noise ratio in decibels, over the last two dimensions."""
     return 10 * torch.log10(peak**2 / (estimate - image).abs().square().mean((-2, -1)))
+
+
+def sample_images() -> dict[str, Tensor]:
+    """The MRI slice and the portrait that Matplotlib ships, in grey from 0 to 1."""
+    from matplotlib.cbook import get_sample_data
+
+    with get_sample_data("s1045.ima.gz") as file:
+        head = torch.from_numpy(np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32))
+    return {"mri": head / head.max(), "portrait": read_image(get_sample_data("grace_hopper.jpg", asfileobj=False))}

@@ -68,11 +68,14 @@ class ImagingNet(Recoverer):
     """Forward-backward steps with a learned convolutional prox in each, ending on a step towards the data.
 
     It starts as gradient descent on the data term; for `Radon`, with the ramp filter as a preconditioner. With
-    `BlockSensing` it takes the measurements of an image of any size, and returns whole blocks.
+    `BlockSensing` it sets out from the best linear estimate, takes the measurements of an image of any size, and
+    returns whole blocks.
 
     Args:
         prox: a `ConvProx` by default.
     """
+
+    inverse: Tensor | None
 
     def __init__(self, A: Any, depth: int = 8, *, prox: nn.Module | None = None, checkpoint: bool = False) -> None:
         A = as_operator(A)
@@ -81,6 +84,7 @@ class ImagingNet(Recoverer):
         prox = ConvProx(is_complex=A.needs_complex) if prox is None else prox
         stack = Unrolled(FBS(), depth, learn=("step", "threshold", "momentum"), prox=prox, checkpoint=checkpoint)
         super().__init__(A, stack, penalty=L1(1.0))
+        self.register_buffer("inverse", A.smooth_inverse().float() if isinstance(A, BlockSensing) else None)
 
     def preconditioner(self, A: Operator) -> Operator:
         if not isinstance(A, Radon):
@@ -96,6 +100,8 @@ class ImagingNet(Recoverer):
         return Problem(Preconditioned(A, A), b, penalty=self.penalty)
 
     def forward(self, b: Any, *, all_layers: bool = False, depth: int | None = None) -> Tensor:
-        problem = self.problem(b)
-        x = self.stack(problem, all_layers=all_layers, depth=depth)
+        problem, start = self.problem(b), None
+        if self.inverse is not None:
+            start = problem.A.A.assemble(as_tensor(b, "b"), self.inverse)
+        x = self.stack(problem, start, all_layers=all_layers, depth=depth)
         return x - problem.gradient(x.flatten(-len(self.A.input_shape))).reshape(x.shape)

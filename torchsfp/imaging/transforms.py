@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,29 +60,28 @@ class DCT(SeparableTransform):
 
 
 class Wavelet(SeparableTransform):
-    """An orthogonal wavelet transform with boundary filters from ptwt, coarsest coefficients at the top left.
+    """An orthogonal wavelet transform with periodic edges, coarsest coefficients at the top left.
 
-    It is orthogonal for any size: an odd row or column passes on to the next level as it is.
+    It is orthogonal for any size: an odd row or column passes on to the next level as it is. The filters are those of
+    PyWavelets. Boundary filters, the other way to stay orthogonal, would leave a flat image far from sparse.
     """
 
     def __init__(self, shape: Sequence[int], wavelet: str = "db4", *, levels: int = 4) -> None:
-        matrices = require("ptwt.matmul_transform", "Wavelet")
-        filters = require("pywt", "Wavelet").Wavelet(wavelet)
-        if not filters.orthogonal:
+        pywt = require("pywt", "Wavelet")
+        if not pywt.Wavelet(wavelet).orthogonal:
             raise ValueError(f"wavelet must be orthogonal, such as 'haar', 'db4' or 'sym8', got {wavelet!r}")
 
         def along(size: int) -> Tensor:
-            if size < 2 * filters.dec_len:
-                return torch.eye(size, dtype=torch.float64)
-            even = matrices.construct_boundary_a(filters, size // 2 * 2, dtype=torch.float64).to_dense()
-            whole = torch.block_diag(even, torch.eye(size % 2, dtype=torch.float64))
-            half = size // 2
-            return torch.cat([whole[:half], whole[2 * half :], whole[half : 2 * half]])
+            half, identity = size // 2, np.eye(size)
+            if not half:
+                return torch.from_numpy(identity)
+            smooth, detail = pywt.dwt(identity[: 2 * half], wavelet, "periodization", axis=0)
+            return torch.from_numpy(np.concatenate([smooth, identity[2 * half :], detail]))
 
         sizes, stages = list(image_shape(shape)[-2:]), []
         for _ in range(as_count(levels, "levels", 1)):
             stages.append((along(sizes[0]), along(sizes[1])))
-            sizes = [size if size < 2 * filters.dec_len else (size + 1) // 2 for size in sizes]
+            sizes = [(size + 1) // 2 for size in sizes]
         super().__init__(shape, stages)
         self.wavelet, self.levels = wavelet, levels
 

@@ -23,8 +23,8 @@ class TiltedL1(L1):
     tilt: Tensor
 
     def __init__(self, weight: Tensor, tilt: Tensor) -> None:
-        super().__init__()
-        self.weight = weight.view_as(weight)  # a view, since a buffer cannot be a Parameter
+        super().__init__(weight.new_ones(()))
+        self.register_data("weight", weight.view_as(weight), dims=0)  # a view, since a buffer cannot be a Parameter
         self.register_data("tilt", tilt, dims=1)
 
     def forward(self, x: Tensor) -> Tensor:

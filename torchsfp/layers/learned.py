@@ -67,8 +67,7 @@ class AdaptiveFBS(ForwardBackward):
         level = norm(gradient).squeeze(-1) / (math.sqrt(x.shape[-1]) * like(problem.penalty.weight, x))
         shrunk, memory = self.backward(problem, v, level, state.memory, k)
         if self.varies("firmness"):
-            size = shrunk.abs()
-            shrunk = shrunk + shrunk.sgn() * torch.minimum(
-                self.value("firmness", 0.0, k) * size, (v.abs() - size).relu()
-            )
+            size, sign = shrunk.abs(), shrunk.sgn() if x.is_complex() else shrunk.detach().sign()
+            gain = self.value("firmness", 0.0, k) * size
+            shrunk = torch.addcmul(shrunk, sign, gain - (gain - (v.abs() - size).relu()).relu())
         return State(shrunk, x, memory, state.step, k + 1)

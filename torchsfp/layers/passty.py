@@ -48,7 +48,8 @@ class Passty(SplitLayer):
 
     def yosida(self) -> tuple[float, float]:
         # A schedule is judged by where it is heading.
-        return 0.0, float(torch.as_tensor(self.value("step", 1.0, torch.tensor(_EVENTUALLY))).detach())
+        step = self.value("step", 1.0, torch.tensor(_EVENTUALLY, dtype=torch.float64))
+        return 0.0, step.item() if isinstance(step, Tensor) else step
 
     def start(self, problem: Problem, x: Tensor) -> State:
         return State(x, x, counter(x), counter(x))

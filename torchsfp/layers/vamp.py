@@ -138,6 +138,3 @@ class VAMP(Layer):
         change = length(self(state, problem).x - state.x) / self.value("damping", 0.7, state.k)
         optimality = ratio(change + precision(state.x) * length(state.x), length(state.x))
         return Certificate(objective, residual, residual * math.nan, optimality, torch.full_like(residual, math.inf))
-
-
-

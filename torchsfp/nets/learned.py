@@ -62,7 +62,12 @@ class LearnedADMM(Recoverer):
 
 
 class LearnedIHT(Recoverer):
-    """IHT with a learned step and momentum in each layer. It starts as `IHT(sparsity)`; the sparsity defaults to m/4."""
+    """IHT with a learned step and momentum in each layer. The sparsity defaults to m/4.
+
+    It starts as `IHT(sparsity, step=1)` preconditioned by ALISTA's W.
+    """
+
+    preconditioned = True
 
     def __init__(
         self,

@@ -46,6 +46,10 @@ class HostOperator(Operator):
         self.operator = operator
         self.is_complex = np.dtype(operator.dtype).kind == "c"
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return as_tensor(np.zeros(0, self.operator.dtype), "A").dtype
+
     def matvec(self, x: Tensor) -> Tensor:
         return _HostProduct.apply(x, self.operator, False)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..batched import Group
-from ..tensors import column
+from ..tensors import broadcast_shape, column
 from .base import Operator
 from .convert import as_operator
 
@@ -72,7 +72,7 @@ class Stack(Operator):
 
     def matvec(self, x: Tensor) -> Tensor:
         images = [block.matvec(x) for block in self.operators]
-        batch = torch.broadcast_shapes(*(image.shape[:-1] for image in images))
+        batch = broadcast_shape(*(image.shape[:-1] for image in images))
         return torch.cat([image.expand(*batch, image.shape[-1]) for image in images], -1)
 
     def rmatvec(self, y: Tensor) -> Tensor:

@@ -29,23 +29,25 @@ class L1MinusL2(Penalty):
 
     def prox(self, x: Tensor, step: Number = 1.0, *, alpha: Number | None = None) -> Tensor:
         threshold = self.threshold(x, step)
-        return self._expand(x, soft_threshold(x, threshold), x.abs(), threshold, alpha)
+        return self._expand(x, soft_threshold(x, threshold), threshold, alpha, signed=True)
 
     def has_closed_prox(self, C: Set) -> bool:
         return isinstance(C, NonNegative)
 
     def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
         threshold = self.threshold(x, step)
-        return self._expand(x.relu(), (x - threshold).relu(), x, threshold, overrides.get("alpha"))
+        return self._expand(x, (x - threshold).relu(), threshold, overrides.get("alpha"), signed=False)
 
-    def _expand(self, x: Tensor, shrunk: Tensor, sizes: Tensor, threshold: Tensor, alpha: Number | None) -> Tensor:
+    def _expand(self, x: Tensor, shrunk: Tensor, threshold: Tensor, alpha: Number | None, signed: bool) -> Tensor:
         """Lengthen the thresholded vector by αt. If nothing passed the threshold, the largest entry may survive."""
         bonus = column(self.alpha if alpha is None else alpha, x) * threshold
         shrunk = lengthen(shrunk, bonus)
-        peak, position = sizes.expand_as(shrunk).max(-1, keepdim=True)
+        x = x.expand_as(shrunk)
+        position = (x.detach().abs() if signed else x.detach()).max(-1, keepdim=True).indices
+        entry = x.gather(-1, position)
+        peak = entry.abs() if signed else entry
         survivor = torch.where(peak > threshold, 0, (peak + bonus - threshold).relu())
-        entry = nonzero(x.expand_as(shrunk).gather(-1, position))
-        return shrunk.scatter_add(-1, position, survivor * entry / entry.abs())
+        return shrunk.scatter_add(-1, position, survivor * nonzero(entry).sgn() if signed else survivor)
 
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
         # The two norms cancel on a 1-sparse x, where the penalty still holds the other entries at zero.

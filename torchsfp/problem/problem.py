@@ -11,7 +11,7 @@ from ..operators import Dense, Operator, as_operator
 from ..operators.base import common_dtype, flatten
 from ..penalties import Penalty
 from ..sets import Point, Resolvent, Set
-from ..tensors import Number, as_tensor, complex_dtype, inner, like, nonzero
+from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, inner, like, nonzero
 
 
 class Problem(Batched):
@@ -143,8 +143,8 @@ class Problem(Batched):
             if x0.is_complex() and not x.is_complex():
                 raise ValueError("x0 is complex, but the problem is real")
             try:
-                batch = tuple(torch.broadcast_shapes(batch, x0.shape[:-1]))
-            except RuntimeError:
+                batch = broadcast_shape(batch, x0.shape[:-1])
+            except ValueError:
                 raise ValueError(f"x0 has batch shape {tuple(x0.shape[:-1])}, but the problem has {batch}") from None
             x = x0.to(x.device, x.dtype)
         size = math.prod(batch)

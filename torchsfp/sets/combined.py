@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..batched import Group
 from ..operators import as_operator
-from ..tensors import column, length, precision
+from ..tensors import broadcast_shape, column, inner, length, like, precision
 from .base import Set
 
 _MAX_ROUNDS = 5000
@@ -17,7 +17,8 @@ _MAX_ROUNDS = 5000
 class Intersection(Set):
     """The points that lie in all of the given convex sets.
 
-    The projection runs Dykstra's algorithm to the dtype's precision, so it waits on the device.
+    The projection runs Dykstra's algorithm with momentum (Chambolle and Pock, 2015) to the dtype's precision, so it
+    waits on the device.
     """
 
     def __init__(self, *sets: Set) -> None:
@@ -31,23 +32,27 @@ class Intersection(Set):
             member.check_size(size, role)
 
     def project(self, x: Tensor) -> Tensor:
-        sets, start = list(self.sets), x.detach()
-        corrections = [torch.zeros_like(x) for _ in sets]
+        *others, last = self.sets
+        if not others:
+            return last.project(x)
+        x = x.expand(*broadcast_shape(self.batch_shape, x.shape[:-1]), -1)
+        normals = ahead = x.new_zeros(len(others), *x.shape)
+        age = torch.zeros_like(normals[0, ..., :1].real)
         for _ in range(_MAX_ROUNDS):
-            travel = torch.zeros_like(start)
-            for position, member in enumerate(sets):
-                shifted, previous = x + corrections[position], x
-                x = member.project(shifted)
-                corrections[position] = shifted - x
-                travel = travel + (x - previous).detach().abs()
-            moved, scale = length(travel), length(start) + length(x.detach())
-            if not (moved > 8 * precision(x) * scale).any():
-                return x
+            point = last.project(x - ahead.mean(0))
+            nearest = torch.stack([member.project(point + push) for member, push in zip(others, ahead, strict=True)])
+            apart = point - nearest
+            moved, scale = length(apart.detach()).amax(0), length(x.detach()) + length(point.detach())
+            if not (moved > 16 * precision(x) * scale).any():
+                return point
+            change = ahead + apart - normals
+            age = torch.where(inner(apart, change).sum(0).unsqueeze(-1) < 0, 0, age + 1)
+            normals, ahead = normals + change, normals + (1 + age / (age + 3)) * change
         if (moved > precision(x) ** 0.5 * scale).any():
             raise ValueError(
                 f"Intersection looks empty: after {_MAX_ROUNDS} rounds its sets are {moved.max():.3g} apart"
             )
-        return x
+        return point
 
 
 class Product(Set):
@@ -92,4 +97,4 @@ class Preimage(Set):
 
     def project(self, x: Tensor) -> Tensor:
         image = self.A.matvec(x)
-        return x - self.A.rmatvec(image - self.Q.project(image)) / column(self.A.frame_constant(x), x)
+        return x - like(self.A.rmatvec(image - self.Q.project(image)), x) / column(self.A.frame_constant(x), x)

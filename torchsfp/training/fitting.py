@@ -26,7 +26,7 @@ def fit(
     data: Any,
     *,
     validation: Any = None,
-    steps: int = 1000,
+    steps: int = 400,
     batch_size: int = 64,
     learning_rate: float = 0.03,
     weight_rate: float = 1e-4,
@@ -59,7 +59,7 @@ def fit(
     device = next(net.parameters()).device
     options = {
         "max_steps": steps,
-        "max_epochs": -1,
+        "max_epochs": -(-steps // feed.steps),
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
         "logger": False,

@@ -34,7 +34,7 @@ class RecoveryModule(LightningModule):
         self,
         net: nn.Module,
         *,
-        steps: int = 1000,
+        steps: int = 400,
         learning_rate: float = 0.03,
         weight_rate: float = 1e-4,
         layerwise: bool = False,

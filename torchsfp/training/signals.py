@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators import as_operator
+from ..tensors import as_count
 
 
 class Signals:
@@ -57,3 +58,13 @@ def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
     """10·log₁₀(Σ‖x̂ − x‖²/Σ‖x‖²) over a batch. Extra leading dimensions of `estimate`, such as layers, are kept."""
     error = (estimate - x).abs().square().flatten(estimate.ndim - x.ndim).sum(-1)
     return 10 * torch.log10(error / x.abs().square().sum())
+
+
+def gaussian_matrix(m: int, n: int, *, condition: float | None = None, seed: int = 0) -> Tensor:
+    """The benchmark's A, with unit columns. With `condition`, its singular values are first made to fall by that."""
+    shape = as_count(m, "rows", 1), as_count(n, "columns", 1)
+    A = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    if condition is not None:
+        U, values, Vh = torch.linalg.svd(A, full_matrices=False)
+        A = U * condition ** -torch.linspace(0, 1, len(values), dtype=A.dtype) @ Vh
+    return (A / A.norm(dim=0)).float()

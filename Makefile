@@ -1,0 +1,42 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+# Two test processes with one thread each beat one process with two.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test bench interop api
+
+demo: .venv/installed
+	$(BIN)/torchsfp demo
+
+test: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+
+bench: .venv/installed-bench
+	$(BIN)/python -m experiments.bench --device $(DEVICE)
+
+interop: .venv-interop/installed
+	.venv-interop/bin/pytest -q tests/interop/test_deepinv.py
+
+api: .venv/installed
+	$(BIN)/python docs/make_api.py
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q torch==2.13.0
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@
+
+# deepinv needs torchvision, which needs its own build of torch.
+.venv-interop/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-interop
+	.venv-interop/bin/pip install -q torch==2.14.1 torchvision==0.29.1
+	.venv-interop/bin/pip install -q -e . deepinv pytest hypothesis
+	touch $@

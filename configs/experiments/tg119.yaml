@@ -1,0 +1,3 @@
+run: tg119.make
+names: [example, coarse, fine]
+output: results

@@ -1,0 +1,9 @@
+# torchsfp train configs/lista_cp.yaml; torchsfp train --help lists every key.
+net: LISTACP
+depth: 16
+rows: 250
+columns: 500
+density: 0.1
+snr_db: null
+output: lista_cp.safetensors
+steps: 800

@@ -1,0 +1,1 @@
+"""Reproductions of the papers, worked examples and benchmarks. Run `python -m experiments` for the list."""

@@ -1,0 +1,83 @@
+"""MATLAB files, v4 to v7.3, as dicts (structs), lists (cells), strings, arrays and sparse matrices."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import require
+from .limits import check_fits
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(520)
+    return _HDF5 in (start[:8], start[512:])
+
+
+def variables(path: Path) -> list[str]:
+    if is_hdf5(path):
+        with require("h5py", "A v7.3 .mat file").File(path, "r") as file:
+            return [name for name in file if not name.startswith("#")]
+    import scipy.io
+
+    return [name for name, _, _ in scipy.io.whosmat(path) if not name.startswith("__")]
+
+
+def read_variables(path: Path, names: Sequence[str]) -> dict[str, Any]:
+    """Those of `names` that the file holds. A cell array is a list of rows, each a list."""
+    if is_hdf5(path):
+        with require("h5py", "A v7.3 .mat file").File(path, "r") as file:
+            return {name: _from_hdf5(file[name], path) for name in names if name in file}
+    import scipy.io
+
+    for name, shape, kind in scipy.io.whosmat(path):
+        if name in names:
+            check_fits(8 * (sum(shape) if kind in ("sparse", "logical") else math.prod(shape)), path)
+    loaded = scipy.io.loadmat(path, variable_names=list(names))
+    return {name: _from_v5(loaded[name]) for name in names if name in loaded}
+
+
+def _from_v5(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.names:
+        structs = [{name: _from_v5(item[name]) for name in value.dtype.names} for item in value.flat]
+        return structs[0] if len(structs) == 1 else structs
+    if value.dtype == object:
+        return [[_from_v5(cell) for cell in row.flat] for row in np.atleast_2d(value)]
+    return "".join(value.flat) if value.dtype.kind == "U" else value
+
+
+def _from_hdf5(node: Any, path: Path) -> Any:
+    if "MATLAB_sparse" in node.attrs:
+        import scipy.sparse
+
+        pointers = _numbers(node["jc"], path).ravel().astype(np.int64)
+        values, rows = (_numbers(node[key], path).ravel() if key in node else np.zeros(0) for key in ("data", "ir"))
+        shape = int(node.attrs["MATLAB_sparse"]), len(pointers) - 1
+        return scipy.sparse.csc_array(
+            (values, rows.astype(np.int32 if shape[0] < 2**31 else np.int64), pointers), shape
+        )
+    if hasattr(node, "keys"):
+        return {name: _from_hdf5(child, path) for name, child in node.items()}
+    kind = node.attrs.get("MATLAB_class")
+    if node.attrs.get("MATLAB_empty"):
+        return "" if kind in (b"char", "char") else np.zeros((0, 0))
+    value = _numbers(node, path)
+    if value.dtype == object and kind in (b"cell", "cell", None):
+        return [[_from_hdf5(node.file[cell], path) for cell in row.flat] for row in np.atleast_2d(value.T)]
+    if kind in (b"char", "char"):
+        return value.T.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
+    by_matlab = kind is not None or node.file.userblock_size  # which stores every array transposed
+    return value.T if by_matlab else value
+
+
+def _numbers(node: Any, path: Path) -> np.ndarray:
+    check_fits(math.prod(node.shape or ()) * node.dtype.itemsize, path)
+    value = np.asarray(node[()])
+    return value["real"] + 1j * value["imag"] if value.dtype.names == ("real", "imag") else value

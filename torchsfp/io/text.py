@@ -1,0 +1,41 @@
+"""Text in whatever encoding an editor or a spreadsheet saved it."""
+
+import codecs
+from pathlib import Path
+
+from .limits import check_fits
+from .outputs import FilePath
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing(path: FilePath) -> Path:
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: {'a folder, not a file' if path.is_dir() else 'no such file'}")
+    return path
+
+
+def read_text(path: FilePath) -> str:
+    """A file's text with \\n line ends, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
+    path = existing(path)
+    check_fits(path.stat().st_size, path)
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if encoding is None and max(even, odd) > len(raw[:2000]) / 4:  # UTF-16 without a mark
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"{path} is truncated or is not text: bad {encoding} at byte {error.start}") from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is neither text nor in a binary format that torchsfp reads")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

@@ -1,0 +1,118 @@
+"""Other programs' cases, as the arguments of `Case`."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy import ndarray
+
+from ..io import matlab
+from ..io.arrays import read_array, reading
+from ..io.text import existing
+
+
+def read_matrad(path: Path) -> dict[str, Any]:
+    """Rows keep matRad's order, which is Fortran's over (y, x, z). Structures are resampled to the dose grid."""
+    with reading(existing(path)):
+        file = matlab.read_variables(path, ["dij", "cst"])
+    if len(file) < 2:
+        raise ValueError(f"{path} must hold matRad's dij and cst, but holds {', '.join(matlab.variables(path))}")
+    try:
+        dij = file["dij"]
+        matrix, dose_grid = _first(dij["physicalDose"]), dij.get("doseGrid", dij)
+        ct_grid = dij.get("ctGrid", dose_grid)
+        shape, ct_shape = (tuple(int(size) for size in grid["dimensions"].ravel()) for grid in (dose_grid, ct_grid))
+        if matrix.shape[0] != np.prod(shape):
+            raise ValueError(f"{path}: the dose matrix has {matrix.shape[0]} rows, but its grid has shape {shape}")
+        same = ct_grid is dose_grid
+        nearest = [
+            np.arange(size) if same else _nearest(ct_grid, dose_grid, axis)
+            for size, axis in zip(shape, "yxz", strict=True)
+        ]
+        masks, priorities = {}, {}
+        for _, name, _, indices, properties, *_ in file["cst"]:
+            voxels = np.asarray(_first(indices)).astype(np.int64).ravel() - 1
+            if name in masks or (voxels.size and not 0 <= voxels.min() <= voxels.max() < np.prod(ct_shape)):
+                raise ValueError(f"{path}: the structure {name!r} is repeated, or lies outside the CT grid")
+            mask = np.zeros(np.prod(ct_shape), bool)
+            mask[voxels] = True
+            padded = np.pad(mask.reshape(ct_shape, order="F"), (0, 1))  # −1 is outside the CT
+            masks[name] = padded[np.ix_(*nearest)].ravel(order="F")
+            priorities[name] = float(np.ravel(properties.get("Priority", 1))[0])
+        volume = np.prod([float(np.ravel(dose_grid["resolution"][axis])[0]) for axis in "xyz"]) / 1000
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise ValueError(f"{path} is not laid out as matRad's dij and cst are: {error!r}") from None
+    y, x, z = shape
+    index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
+    structures = {
+        name: mask & ~np.any([other for key, other in masks.items() if priorities[key] < priorities[name]], axis=0)
+        for name, mask in masks.items()
+    }
+    return {"dose_matrix": matrix, "structures": structures, "volumes": volume, "grid": ((z, y, x), index)}
+
+
+def _first(value: Any) -> Any:
+    """The nominal scenario, out of a cell array."""
+    while isinstance(value, list):
+        value = value[0] if value else np.zeros(0)
+    return value
+
+
+def _nearest(source: dict[str, Any], target: dict[str, Any], axis: str) -> ndarray:
+    """For each of the target's planes along an axis, the nearest of the source's, or −1 if it lies outside."""
+    known, wanted = (np.ravel(grid[axis]).astype(float) for grid in (source, target))
+    distance = np.abs(wanted[:, None] - known)
+    reach = max(np.abs(np.diff(known)).max(initial=0), float(np.ravel(source["resolution"][axis])[0])) / 2
+    return np.where(distance.min(1) <= reach * (1 + 1e-6), distance.argmin(1), -1)
+
+
+def read_cort(folder: Path) -> dict[str, Any]:
+    """Columns are ordered by gantry angle, then couch angle."""
+    pattern = re.compile(r"Gantry(-?[\d.]+)_Couch(-?[\d.]+)_D\.mat")
+    beams = sorted((float(m[1]), float(m[2]), file) for file in folder.iterdir() if (m := pattern.fullmatch(file.name)))
+    lists = sorted(folder.glob("[!.]*_VOILIST.mat"))
+    if not beams or not lists:
+        raise ValueError(f"{folder} is no CORT folder: it needs Gantry*_Couch*_D.mat and *_VOILIST.mat files")
+    blocks = [scipy.sparse.csc_array(read_array(f"{file}:D")) for *_, file in beams]
+    if len({block.shape[0] for block in blocks}) > 1:
+        raise ValueError(f"{folder}: the beams have different numbers of voxels, {[b.shape[0] for b in blocks]}")
+    matrix = scipy.sparse.hstack(blocks, format="csc")
+    del blocks
+    rows = {file.name.removesuffix("_VOILIST.mat"): read_array(f"{file}:v").ravel().astype(np.int64) for file in lists}
+    return {"dose_matrix": matrix, "structures": {name: voxels - 1 for name, voxels in rows.items()}}
+
+
+def read_npz(path: Path) -> dict[str, Any]:
+    """CSR arrays as SciPy names them, and a vector of rows for each structure, whose name starts with a capital.
+
+    `voxel_index` with `grid_shape_zyx`, and `spacing_mm`, are optional.
+    """
+    with reading(existing(path)), np.load(path) as archive:
+        names = archive.files
+        layout = archive["format"].item() if "format" in names else "csr"
+
+    def read(name: str, dtype: Any = np.int64) -> ndarray:
+        return read_array(f"{path}:{name}", keep_integers=True).astype(dtype, copy=False)
+
+    build = scipy.sparse.csc_array if layout in ("csc", b"csc") else scipy.sparse.csr_array
+    parts = tuple(read_array(f"{path}:{name}", keep_integers=True) for name in ("data", "indices", "indptr"))
+    return {
+        "dose_matrix": build(parts, shape=tuple(read("shape"))),
+        "structures": {name: read(name) for name in names if name[0].isupper()},
+        "volumes": np.broadcast_to(read("spacing_mm", float), 3).prod() / 1000 if "spacing_mm" in names else None,
+        "grid": (read("grid_shape_zyx"), read("voxel_index")) if "voxel_index" in names else None,
+    }
+
+
+def from_pyradplan(ct: Any, cst: Any, dij: Any) -> dict[str, Any]:
+    grid = dij.dose_grid
+    resampled = cst.apply_overlap_priorities().resample_on_new_ct(ct.resample_to_grid(grid))
+    matrix = dij.physical_dose.flat[0]
+    return {
+        "dose_matrix": matrix,
+        "structures": {voi.name: np.asarray(voi.indices_numpy) for voi in resampled.vois},
+        "volumes": np.prod([grid.resolution[axis] for axis in "xyz"]) / 1000,
+        "grid": (tuple(grid.dimensions)[::-1], np.arange(matrix.shape[0])),
+    }

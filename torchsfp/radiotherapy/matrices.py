@@ -1,0 +1,61 @@
+"""Working with a large sparse dose matrix without copying it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..operators import SparseMatrix
+
+_BLOCK_ENTRIES = 1 << 19
+
+
+def as_dose_matrix(matrix: Any, name: str = "dose_matrix") -> Any:
+    """A SciPy CSR matrix in float32 or float64, which shares the given one's memory where it can."""
+    if isinstance(matrix, Tensor):
+        matrix = matrix.numpy(force=True) if matrix.layout == torch.strided else SparseMatrix(matrix).to_scipy()
+    if np.ndim(matrix) != 2 or 0 in np.shape(matrix):
+        raise ValueError(f"{name} must have shape (voxels, beamlets), got {np.shape(matrix)}")
+    matrix = scipy.sparse.csr_array(matrix)
+    if matrix.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, got {matrix.dtype}")
+    matrix.check_format()
+    matrix = matrix if matrix.dtype in (np.float32, np.float64) else matrix.astype(np.float64)
+    if matrix.nnz and not (matrix.data.min() >= 0 and np.isfinite(matrix.data.max())):
+        first = int(np.argmin(np.isfinite(matrix.data) & (matrix.data >= 0)))
+        place = f"row {np.searchsorted(matrix.indptr, first, 'right') - 1}, column {matrix.indices[first]}"
+        raise ValueError(f"{name} must be finite and non-negative, got {matrix.data[first]} at {place}")
+    return matrix
+
+
+def stored_bytes(matrix: Any) -> int:
+    return matrix.data.nbytes + matrix.indices.nbytes
+
+
+def row_blocks(matrix: Any, rows: ndarray) -> Iterator[tuple[slice, Any]]:
+    """The given rows, a few megabytes at a time, with each block's place among them."""
+    entries = np.cumsum(np.diff(matrix.indptr)[rows])
+    cuts = [0, *(np.flatnonzero(np.diff(entries // _BLOCK_ENTRIES)) + 1), len(rows)]
+    for first, last in zip(cuts, cuts[1:], strict=False):
+        yield slice(first, last), matrix[rows[first:last]]
+
+
+def exact_dose(matrix: Any, fluence: ndarray) -> ndarray:
+    """The product in float64. SciPy alone would convert the whole matrix first."""
+    if matrix.dtype == np.float64:
+        return matrix @ fluence
+    return np.concatenate([block @ fluence for _, block in row_blocks(matrix, np.arange(matrix.shape[0]))])
+
+
+def mean_row(matrix: Any, rows: ndarray, volumes: ndarray | None, power: int = 1) -> ndarray:
+    """The volume-weighted mean of the rows, each entry raised to `power`."""
+    shares = np.full(len(rows), 1 / len(rows)) if volumes is None else volumes / volumes.sum()
+    total = np.zeros(matrix.shape[1])
+    for place, block in row_blocks(matrix, rows):
+        block.data = block.data.astype(np.float64) ** power
+        total += block.T @ shares[place]
+    return total
