@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Two test processes with one thread each beat one process with two.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test bench interop api
+.PHONY: demo test bench planning interop api
 
 demo: .venv/installed
 	$(BIN)/torchsfp demo
@@ -15,8 +15,14 @@ test: .venv/installed-test
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2
 
-bench: .venv/installed-bench
-	$(BIN)/python -m experiments.bench --device $(DEVICE)
+bench: .venv/installed-bench .venv-interop/installed
+	$(BIN)/python -m experiments bench_lasso --device $(DEVICE)
+	$(BIN)/python -m experiments bench_limits --device $(DEVICE)
+	.venv-interop/bin/python -m experiments bench_iterations --device $(DEVICE)
+
+planning: .venv-planning/installed
+	.venv-planning/bin/python -m experiments tg119
+	.venv-planning/bin/python -m experiments bench_planning
 
 interop: .venv-interop/installed
 	.venv-interop/bin/pytest -q tests/interop/test_deepinv.py
@@ -39,4 +45,11 @@ api: .venv/installed
 	$(PYTHON) -m venv .venv-interop
 	.venv-interop/bin/pip install -q torch==2.14.1 torchvision==0.29.1
 	.venv-interop/bin/pip install -q -e . deepinv pytest hypothesis
+	touch $@
+
+# pyRadPlan caps NumPy, and a newer pydantic breaks its photon engine.
+.venv-planning/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-planning
+	.venv-planning/bin/pip install -q torch==2.13.0
+	.venv-planning/bin/pip install -q -e . pyradplan==0.5.0 'pydantic<2.14' suppy
 	touch $@

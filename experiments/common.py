@@ -1,8 +1,12 @@
 """Random problems, timing and progress, shared by the experiments."""
 
+import ctypes
+import gc
 import math
+import re
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -58,3 +62,17 @@ def unit_norm(A: Tensor) -> Tensor:
 
 def relative_error(estimate: Tensor, x: Tensor) -> Tensor:
     return (estimate - x).norm(dim=-1) / x.norm(dim=-1)
+
+
+def peak_memory(function: Callable[[], Any]) -> float:
+    """The bytes by which a call raises the process's resident memory at its peak. Linux only."""
+
+    def resident(field: str) -> int:
+        return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # freed memory that the allocator kept would hide the call's own
+    Path("/proc/self/clear_refs").write_text("5")
+    before = resident("VmRSS")
+    function()
+    return resident("VmHWM") - before

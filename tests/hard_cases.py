@@ -77,5 +77,5 @@ def check_convex(seed, max_iter=2000):
         assert plain.C is None or (x - plain.C.project(x)).norm() < 1e-5, label
         assert abs(float(plain.objective(x)) - least) < slack + 1e-5 * least < math.inf, label
     if status == sfp.Status.INFEASIBLE:
-        assert least == math.inf if constrained else (0 < least and float(plain.objective(x)) < least + slack), label
+        assert least == math.inf if constrained else (least > 0 and float(plain.objective(x)) < least + slack), label
     return label, status

@@ -44,6 +44,14 @@ class Batched(Module):
         super().__init__()
         self._sample_dims: dict[str, int] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_buffers", ()) and not isinstance(value, nn.Parameter):
+            self.register_buffer(
+                name, value, name not in self._non_persistent_buffers_set
+            )  # torch's way cannot be traced
+        else:
+            super().__setattr__(name, value)
+
     def register_data(self, name: str, value: Any, *, dims: int) -> None:
         """Keep `value` as `self.<name>`: a number (`dims=0`), a vector (1) or a matrix (2) for each sample."""
         self._sample_dims[name] = dims

@@ -23,15 +23,22 @@ def iterates(problem, layer, steps=30):
     return torch.cat([problem.zeros()[None], sfp.Unrolled(layer, steps)(problem, all_layers=True)])
 
 
+LEVEL = 1.2 - 1 / math.sqrt(2)
+DENSE = 2 / 5 - 1 / 9 - math.sqrt(2) / 6
+
+
 @pytest.mark.parametrize(
     ("step", "start", "end"),
-    [(0.3, [0, 0, 0], "global"), (0.3, [0.2, 0, 0.2], "global"), (0.25, [0.2, 0, 0.2], [0.2, 0, 0.2])],
+    [
+        (0.3, [0, 0, 0], [0, LEVEL, 0]),
+        (0.3, [0.2, 0, 0.2], [LEVEL, 0, 0]),
+        (0.25, [0.2, 0, 0.2], [0.2, 0, 0.2]),
+        (0.2, [2 * DENSE, DENSE, 2 * DENSE], [0, LEVEL, 0]),
+    ],
 )
 def test_lou_yan_example_1(step, start, end):
-    level = 1.2 - 1 / math.sqrt(2)
-    problem = sfp.Problem(tensor([[1, 1, 0], [0, 1, 1]]), tensor([level, level]), penalty=sfp.L1MinusL2(1.0))
-    x = sfp.solve(problem, sfp.FBS(step=step), x0=tensor(start), tol=0, max_iter=300).x
-    close(x, [0, level, 0] if end == "global" else end, 1e-8)
+    problem = sfp.Problem(tensor([[1, 1, 0], [0, 1, 1]]), tensor([LEVEL, LEVEL]), penalty=sfp.L1MinusL2(1.0))
+    close(sfp.solve(problem, sfp.FBS(step=step), x0=tensor(start), tol=0, max_iter=100).x, end, 1e-8)
 
 
 def test_lou_yan_example_2():

@@ -30,6 +30,8 @@ def write_array(path: FilePath, tensor: Tensor, name: str = "x") -> None:
 
             scipy.io.savemat(draft, {name: array}, oned_as="column")
         elif suffix == ".safetensors":
+            if tensor.dtype == torch.complex128:
+                raise ValueError(f"cannot write {path}: safetensors has no complex128, so use .npy")
             draft.write_bytes(safetensors.torch.save({name: tensor}))
         elif suffix == ".pt":
             torch.save(tensor, draft)

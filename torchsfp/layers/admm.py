@@ -54,14 +54,14 @@ class ADMM(ProximalLayer):
 
     def start(self, problem: Problem, x: Tensor) -> State:
         ridge, k, lipschitz = problem.A.ridge(x), counter(x), problem.lipschitz(x)
-        safe_rho = self._safe_rho(problem, x, lipschitz)
+        safe_rho = self.default_rho(problem, x, lipschitz)
         rho = self.value("rho", safe_rho, k) + torch.zeros_like(safe_rho)
         image = problem.A.matvec(x)
         direct = isinstance(problem.Q, Point) and not problem.constrained
         w, encoded = (None, ridge.encode(problem.Q.project(image))) if direct else (torch.zeros_like(image), None)
         return State(x, x, torch.zeros_like(x), w, encoded, ridge, problem.new_memory(x), rho, safe_rho, lipschitz, k)
 
-    def _safe_rho(self, problem: Problem, x: Tensor, lipschitz: Tensor) -> Tensor:
+    def default_rho(self, problem: Problem, x: Tensor, lipschitz: Tensor) -> Tensor:
         if not (problem.convex or problem.constrained or "alpha" in self.learned):
             return 1.5 * lipschitz
         if problem.penalty is None:

@@ -24,6 +24,7 @@ from .terms import Term, WorkingRows
 
 _ROUND = 40  # iterations between looks at the full matrix, at first
 _MARGIN = 0.004  # of the prescription: bounds are tightened by this, since the distance to a set only tends to zero
+_SWAPS = 4  # tries at choosing the beamlets
 _PATIENCE = 8  # rounds without a better compromise
 
 
@@ -46,7 +47,7 @@ def optimize(
         penalty: `L1` for less fluence in all, or `L1MinusL2` for fewer beamlets. It acts on the fluence divided by
             the unpenalised plan's total, so that its weight has no unit, and it is weakened until the goals are met.
         scenarios: more dose matrices, in each of which the goals must be met too.
-        max_iter: bounds the quasi-Newton iterations of each search. A penalty or a limit on beamlets adds a search.
+        max_iter: bounds the quasi-Newton iterations of each search. A penalty or a limit on beamlets adds a few.
     """
     if not isinstance(case, Case):
         raise TypeError(f"case must be a Case, got {type(case).__name__}")
@@ -100,6 +101,9 @@ class _Search:
             term.watch(doses[term.scenario])
         return [float(term.criterion.shortfall(doses[term.scenario])) for term in self.terms]
 
+    def _cost(self, shortfalls: list[float]) -> float:
+        return sum(t.criterion.goal.weight * max(miss, 0) for t, miss in zip(self.terms, shortfalls, strict=True))
+
     def _passes(self, shortfalls: list[float]) -> bool:
         worst, rounding = max(shortfalls), 1e-5 * self.rows.level
         return worst < -rounding or (
@@ -134,7 +138,7 @@ class _Search:
             shortfalls = self._review()
             if self._passes(shortfalls):
                 return True
-            cost = sum(t.criterion.goal.weight * max(miss, 0) for t, miss in zip(self.terms, shortfalls, strict=True))
+            cost = self._cost(shortfalls)
             idle = 0 if cost < 0.98 * least else idle + 1
             least, best = (cost, self.x) if cost < least else (least, best)
             self._reweigh(problem, present, dict(zip(self.terms, shortfalls, strict=True)))
@@ -172,17 +176,31 @@ class _Search:
             self.x = before
 
     def prune(self, limit: int) -> None:
-        """Switch off the weakest beamlets a few at a time, while the others take over."""
-        self._reset_terms()
-        while (count := int(np.count_nonzero(self.x))) > limit:
-            kept = max(limit, min(int(0.85 * count), (count + limit) // 2))
-            self.allowed = Sparse(kept).project(torch.from_numpy(self.x)).numpy() > 0
-            self.x = self.x * self.allowed
-            if not kept:
+        """Switch off the weakest beamlets a few at a time. If the goals are lost, bring some back and try again."""
+        least, best = math.inf, 0 * self.x
+        for _ in range(_SWAPS if limit else 0):
+            self._reset_terms()
+            while (count := int(np.count_nonzero(self.x))) > limit:
+                kept = max(limit, min(int(0.85 * count), (count + limit) // 2))
+                self.allowed = Sparse(kept).project(torch.from_numpy(self.x)).numpy() > 0
+                self._settle()
+            self.allowed = self.allowed if self.allowed.sum() <= limit else self.x > 0
+            if self.meet_goals():
                 return
-            self._descend(self.rows.problem(), min(_ROUND, self.max_iter))
-            self._review()
-        self.meet_goals()
+            cost = self._cost(self._review())
+            if cost >= 0.98 * least:
+                break
+            least, best = cost, self.x
+            self._reset_terms()
+            pull = (-self.rows.problem().gradient(torch.from_numpy(self.x).float()[None])[0]).relu()
+            self.allowed |= Sparse(2 + limit // 3).project(pull * torch.from_numpy(~self.allowed)).numpy() > 0
+            self._settle()
+        self.x = best
+
+    def _settle(self) -> None:
+        self.x = self.x * self.allowed
+        self._descend(self.rows.problem(), min(_ROUND, self.max_iter))
+        self._review()
 
 
 def _slope(penalty: L1 | L1MinusL2, fluence: Tensor) -> Tensor:

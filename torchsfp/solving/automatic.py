@@ -11,6 +11,7 @@ from ..problem import Problem, SplitProblem
 from ..sets import LevelSet, Sparse
 from . import driver, lasso
 from .driver import Options
+from .escape import escape
 from .observer import Observer
 from .solution import Outcome, Status
 
@@ -24,6 +25,7 @@ def run(problem: Problem, x: Tensor, warm: bool, options: Options) -> tuple[Outc
     if options.tol and not options.observer.needs_iterates and lasso.applies(problem, x):
         kernel = lasso.KernelSolver(problem, len(x))
         outcome, layer, name = kernel.run(problem, x, warm, options), Layer(), kernel.name
+        outcome = outcome if warm else escape(problem, outcome, kernel, options)
     else:
         problem = problem.prepared(x, accelerate=True)
         layer = choose_layer(problem)

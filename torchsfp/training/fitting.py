@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import RichProgressBar
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
 from torch import nn
 
 from ..io.outputs import check_output
@@ -51,7 +52,7 @@ def fit(
     feed = RecoveryData(data, validation, batch_size=batch_size, steps=-(-steps // rounds), seed=seed)
     progress = trainer_options.pop("enable_progress_bar", progress)
     extra = trainer_options.pop("callbacks", None) or []
-    callbacks = [*(extra if isinstance(extra, list) else [extra]), *([RichProgressBar()] if progress else [])]
+    callbacks = [*(extra if isinstance(extra, list) else [extra]), *([_Bar()] if progress else [])]
     resume = None
     if checkpoint is not None:
         callbacks.append(_KeepLast(check_output(checkpoint)))
@@ -59,13 +60,13 @@ def fit(
     device = next(net.parameters()).device
     options = {
         "max_steps": steps,
-        "max_epochs": -(-steps // feed.steps),
+        "max_epochs": -1,
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
         "logger": False,
         "enable_checkpointing": any(type(callback).__name__ == "ModelCheckpoint" for callback in callbacks),
         "enable_model_summary": False,
-        "enable_progress_bar": progress,
+        "enable_progress_bar": False,
         "num_sanity_val_steps": -1,
         "use_distributed_sampler": False,
         "inference_mode": False,
@@ -77,6 +78,26 @@ def fit(
         trainer.fit(module, datamodule=feed, ckpt_path=resume, weights_only=True)
     net.to(device)
     return module.validations
+
+
+class _Bar(Callback):
+    """One bar for the whole run, where Lightning's would count rounds as epochs."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        self.bar = Progress(*columns, console=Console(stderr=True), disable=not trainer.is_global_zero)
+        self.task = self.bar.add_task("training", total=trainer.max_steps)
+        self.bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        score = f", validation {pl_module.validations[-1][1]:.1f} dB" if pl_module.validations else ""
+        self.bar.update(self.task, completed=trainer.global_step, description=f"training{score}")
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.stop()
+
+    on_exception = on_train_end
 
 
 class _KeepLast(Callback):

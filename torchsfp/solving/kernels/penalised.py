@@ -5,7 +5,7 @@ from numpy import ndarray
 from . import active_set
 from .descent import find_support
 from .jit import index, kernel
-from .measures import measure, objective, squared_norm, strongest
+from .measures import measure, squared_norm, strongest
 from .workspace import Matrices, Terms, Work
 
 
@@ -36,40 +36,6 @@ def _from_zero(data: Matrices, work: Work, x: ndarray, terms: Terms, tol: float,
 
 
 @kernel
-def _retry(
-    data: Matrices, work: Work, b: ndarray, x: ndarray, k: int, terms: Terms, tol: float, budget: int
-) -> tuple[int, int]:
-    """Look for a lower stationary point of L1 − αL2, with the concave term on from a large γ."""
-    best, spent = objective(x, squared_residual(data, work, b, x, k), terms), 0
-    _copy(work.saved, x)
-    for boost in RETRIES:
-        x[:] = 0
-        level = strongest(work.c, terms.nonnegative)
-        k = 0
-        while level > terms.weight:
-            level *= SHRINK
-            stage = Terms(max(level, terms.weight), 0.0, terms.alpha * boost, terms.nonnegative)
-            k, rounds = active_set.minimise(data, work, x, k, stage, 0.02, min(budget - spent, STAGE))
-            spent += rounds
-        k, rounds = active_set.minimise(data, work, x, k, terms, tol, budget - spent)
-        spent += rounds
-        value = objective(x, squared_residual(data, work, b, x, k), terms)
-        if value < best and spent < budget:
-            best = value
-            _copy(work.saved, x)
-            if 4 * k < 3 * len(b):
-                break
-    _copy(x, work.saved)
-    k, _ = active_set.minimise(data, work, x, active_set.begin(data, work, x, 0.0), terms, tol, 0)
-    return k, spent
-
-
-RETRIES = (1.0,)
-SHRINK = 0.5
-STAGE = 30
-
-
-@kernel
 def solve_rows(
     data: Matrices,
     work: Work,
@@ -96,9 +62,6 @@ def solve_rows(
             k, spent = _from_zero(data, work, estimate, terms, 0.01 if terms.alpha > 0 else tol / 4, budget)
         if warm or terms.alpha > 0:
             k, rounds = active_set.minimise(data, work, estimate, k, terms, tol / 4, budget - spent)
-            spent += rounds
-        if terms.alpha > 0 and not warm and 4 * k >= 3 * b.shape[1] and spent < budget:
-            k, rounds = _retry(data, work, b[row], estimate, k, terms, tol / 4, budget - spent)
             spent += rounds
         measure(estimate, work.pull, squared_residual(data, work, b[row], estimate, k), terms, out[row])
         out[row, 4] = spent

@@ -1,5 +1,6 @@
 """Coordinate descent on the columns of a sparse matrix, for supports too large to factorise."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -42,17 +43,27 @@ def descend(block: Any, b: ndarray, x: ndarray, terms: Terms, tol: float, budget
     for sweep in range(budget):
         past[sweep % (_MEMORY + 1)] = x
         if sweep % (_MEMORY + 1) == _MEMORY:
-            steps = np.diff(past, axis=0)
-            mix = np.linalg.lstsq(np.einsum("ik,jk", steps, steps), np.ones(_MEMORY), rcond=1e-14)[0]
-            if mix.sum() > 0:
-                guess = np.einsum("i,ik", mix / mix.sum(), past[1:])
+            least = objective(x, squared_norm(residual), terms)
+            for position, guess in enumerate(_guesses(past)):
                 guess[(x == 0) | (guess * x < 0)] = 0
                 guessed = b - block @ guess
-                if objective(guess, squared_norm(guessed), terms) < objective(x, squared_norm(residual), terms):
-                    x[:], residual = guess, guessed
+                better = (value := objective(guess, squared_norm(guessed), terms)) < least
+                if better:
+                    x[:], residual, least = guess, guessed, value
+                if better == (position == 0) or not terms.alpha:
+                    break
         if _sweep(block.indptr, block.indices, block.data, norms, x, residual, terms) <= tol * terms.weight:
             return sweep + 1
     return budget
+
+
+def _guesses(past: ndarray) -> Iterator[ndarray]:
+    """Anderson's extrapolation. Near a saddle that points backwards, so ever longer steps straight on follow it."""
+    steps = np.diff(past, axis=0)
+    mix = np.linalg.lstsq(np.einsum("ik,jk", steps, steps), np.ones(_MEMORY), rcond=1e-14)[0]
+    yield np.einsum("i,ik", mix / mix.sum(), past[1:]) if mix.sum() > 0 else past[-1].copy()
+    for power in range(8):
+        yield past[-1] + 3.0**power * (past[-1] - past[0])
 
 
 @kernel

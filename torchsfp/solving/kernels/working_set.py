@@ -13,6 +13,7 @@ from .workspace import Terms
 
 _FIRST_COLUMNS = 64
 _LEVEL_SHRINK = 0.1
+_SWEEPS = 150  # between looks at the other columns
 _FACTORISE_UP_TO = 400  # columns of a sparse matrix; past this, coordinate descent is cheaper
 
 
@@ -61,7 +62,7 @@ class WorkingSetSolver:
             if len(fresh) > room:
                 fresh = fresh[np.argpartition(sizes[fresh], -room)[-room:]]
             self._choose(np.sort(fresh))
-            idle = 0 if len(fresh) or level > terms.weight or out[3] < best / 2 else idle + 1
+            idle = 0 if len(fresh) or level > terms.weight or out[3] < best / 2 or out[3] > 1e-10 else idle + 1
             best = min(best, out[3])
             # While columns are still arriving in numbers, accuracy on the present ones is wasted.
             rough = level > terms.weight or len(fresh) > 0.02 * len(self.chosen)
@@ -97,7 +98,7 @@ class WorkingSetSolver:
             return 0
         if not self.dense and len(part) > _FACTORISE_UP_TO and (part.any() or not terms.alpha):
             tol = max(job.tol / 4, 0.05 if rough else 1e-14)
-            rounds = sparse_descent.descend(self.block, b, part, terms, tol, budget)
+            rounds = sparse_descent.descend(self.block, b, part, terms, tol, min(budget, _SWEEPS))
         else:
             if self.dense:
                 solver = GramSolver(self.columns, self.gram)

@@ -1,0 +1,3 @@
+run: bench.planning.compare
+patience: 90
+output: results/bench_planning.csv

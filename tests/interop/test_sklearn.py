@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import ElasticNet, Lasso
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import check_estimator
+
+from torchsfp.interop.sklearn import SparseRegressor
+
+X, y = load_diabetes(return_X_y=True)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("penalty", ["l1", "l1-l2", "elastic-net", "k-sparse"])
+def test_check_estimator(penalty):
+    results = check_estimator(SparseRegressor(penalty=penalty, sparsity=3, tol=1e-6, max_iter=300))
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize("options", [{}, {"positive": True}, {"fit_intercept": False}], ids=str)
+@pytest.mark.parametrize(("penalty", "peer"), [("l1", Lasso), ("elastic-net", ElasticNet)])
+def test_matches_scikit_learn_on_diabetes(penalty, peer, options):
+    targets = np.stack([y, y**0.5], 1)
+    ours = SparseRegressor(0.05, penalty=penalty, **options).fit(X + 0.01, targets)
+    theirs = peer(0.05, tol=1e-13, max_iter=10**5, **options).fit(X + 0.01, targets)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-5)
+
+
+def test_a_large_sparse_x_is_centred_without_being_made_dense(monkeypatch):
+    sparse = scipy.sparse.csr_array(X * (X > 0))
+    expected = SparseRegressor(0.1).fit(sparse.toarray(), y).predict(sparse)
+    monkeypatch.setattr("torchsfp.interop.sklearn._DENSIFY_UP_TO", 0)
+    np.testing.assert_allclose(SparseRegressor(0.1).fit(sparse, y).predict(sparse), expected, atol=1e-3)
+
+
+def test_grid_search():
+    search = GridSearchCV(SparseRegressor(), {"alpha": [0.05, 5.0], "penalty": ["l1", "l1-l2"]}, cv=3).fit(X, y)
+    assert search.best_params_["alpha"] == 0.05 and search.best_score_ > 0.45
+    assert np.count_nonzero(SparseRegressor(penalty="k-sparse", sparsity=3).fit(X, y).coef_) == 3

@@ -1,0 +1,80 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import torchsfp as sfp
+from tests.helpers import close, instance
+from torchsfp import nets
+
+A, b, x = instance(20, 40, 4)
+every_net = pytest.mark.parametrize("kind", [getattr(nets, name) for name in nets.__all__ if name != "Recoverer"])
+
+
+@pytest.mark.parametrize(
+    ("net", "layer", "penalty"),
+    [
+        (nets.LISTA(A, 5), sfp.ISTA(), sfp.L1(0.1)),
+        (nets.LISTACP(A, 5, selection=None), sfp.ISTA(), sfp.L1(0.1)),
+        (nets.LearnedADMM(A, 5), sfp.ADMM(), sfp.L1(0.1)),
+        (nets.LearnedVAMP(A, 5), sfp.VAMP(damping=1), None),
+    ],
+    ids=["LISTA", "LISTACP", "ADMM", "VAMP"],
+)
+def test_starts_as_its_classical_solver(net, layer, penalty):
+    close(net(b), sfp.solve(sfp.Problem(A, b, penalty=penalty), layer, tol=0, max_iter=5).x, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [nets.ALISTA, nets.LearnedFBS, nets.LearnedIHT])
+def test_starts_as_its_preconditioned_iteration(kind):
+    W = torch.linalg.solve(A @ A.T, A)
+    W, estimate = W / (W * A).sum(0), 0 * x
+    for k, threshold in enumerate((0.5, 0.05, 0.005), 1):
+        step = (b - estimate @ A.T) @ W
+        v = estimate + step
+        threshold = threshold if kind is nets.ALISTA else step.norm(dim=-1, keepdim=True) / 40**0.5
+        shrunk = v.sign() * (v.abs() - threshold).relu()
+        trusted = (sfp.Sparse(int(1.2 * k / 100 * 40)).project(v) != 0) & (shrunk != 0) & (kind is nets.ALISTA)
+        estimate = sfp.Sparse(5).project(v) if kind is nets.LearnedIHT else torch.where(trusted, v, shrunk)
+    close(kind(A, 3)(b), estimate, 1e-6)
+
+
+@every_net
+def test_layers_dtypes_autocast_and_export(kind):
+    net = kind(A, 2)
+    estimates = net(b, all_layers=True)
+    assert estimates.shape == (2, 4, 40) and torch.equal(estimates[-1], net(b))
+    single = copy.deepcopy(net).float()
+    with torch.autocast("cpu"):
+        mixed = single(b.float())
+    close(mixed, estimates[-1], 1e-2)
+    close(torch.export.export(net, (b,)).module()(2 * b), net(2 * b))
+
+
+@pytest.mark.parametrize("kind", [nets.LearnedFBS, nets.LISTA, nets.LearnedVAMP])
+def test_compiles_whole(kind):
+    net = kind(A, 2)
+    torch.compiler.reset()
+    close(torch.compile(net, fullgraph=True, backend="eager")(b), net(b))
+
+
+@every_net
+def test_checkpointing_gives_the_same_gradients(kind):
+    gradients = []
+    for net in (kind(A, 3), kind(A, 3, checkpoint=True)):
+        sfp.nmse_db(net(b), x).backward()
+        gradients.append(torch.cat([p.grad.flatten() for p in net.parameters() if p.grad is not None]))
+    close(*gradients)
+    assert gradients[0].any()
+
+
+def test_a_custom_prox_and_the_matrix_are_learned():
+    net = nets.LearnedFBS(A, 2, prox=nn.PReLU(), learn_matrix=True)
+    sfp.nmse_db(net(net.A(x)), x).backward()
+    assert net.A.matrix.grad.any() and all(layer.prox.weight.grad.any() for layer in net.stack.layers)
+
+
+def test_learned_fbs_is_scale_equivariant():
+    net = nets.LearnedFBS(A, 4)
+    close(net(1e6 * b) / 1e6, net(b))

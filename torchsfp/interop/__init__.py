@@ -1,0 +1,1 @@
+"""Adapters for other libraries: `torchsfp.interop.deepinv` and `torchsfp.interop.sklearn`."""
