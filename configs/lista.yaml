@@ -7,3 +7,5 @@ density: 0.1
 snr_db: null
 output: lista.safetensors
 steps: 800
+layerwise: true
+learning_rate: 0.02

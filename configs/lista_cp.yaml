@@ -6,4 +6,7 @@ columns: 500
 density: 0.1
 snr_db: null
 output: lista_cp.safetensors
-steps: 800
+steps: 1000
+layerwise: true
+learning_rate: 0.02
+weight_rate: 3.0e-4

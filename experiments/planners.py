@@ -59,7 +59,7 @@ def predictor(*, depth: int, steps: int, count: int, output: str) -> None:
     deliver = rt.Deliverable(case, depth, weights={"OuterTarget": 1.0, "Core": 0.2})
     target, core = (torch.from_numpy(case.rows(name)) for name in ("OuterTarget", "Core"))
     rows = torch.cat([target, core])
-    place = torch.tensor(np.stack(np.unravel_index(case.grid.index[rows], case.grid.shape), 1)).float()
+    place = torch.tensor(np.stack(np.unravel_index(case.grid.places[rows], case.grid.shape), 1)).float()
     features = torch.cat([(place - place.mean(0)) / place.std(0), torch.isin(rows, core).float()[:, None]], 1)
     with torch.random.fork_rng():
         torch.manual_seed(0)

@@ -36,7 +36,7 @@ def as_case(objects: dict[str, Any], *, small: bool = False) -> rt.Case:
         )
         matrix.eliminate_zeros()
     structures = {name: np.searchsorted(body, rows) for name, rows in whole.structures.items()}
-    return rt.Case(matrix, structures, volumes=whole.volumes, grid=(whole.grid.shape, whole.grid.index[body]))
+    return rt.Case(matrix, structures, volumes=whole.volumes, grid=(whole.grid.shape, whole.grid.places[body]))
 
 
 def make(*, names: list[str], output: str) -> None:

@@ -32,7 +32,7 @@ def test_matrad_structures_are_resampled_and_overlaps_resolved(tmp_path, save):
     save(tmp_path / "case.mat", {"dij": dij, "cst": cell(rows)})
     case, row = rt.Case.load(tmp_path / "case.mat"), 1 + 4 * 2 + 12 * 1
     assert case.rows("Zielvolumen ä").tolist() == [row] and len(case.rows("Body")) == 23
-    assert case.volumes == 1 and np.unravel_index(case.grid.index[row], case.grid.shape) == (1, 1, 2)
+    assert case.volumes == 1 and np.unravel_index(case.grid.places[row], case.grid.shape) == (1, 1, 2)
     np.testing.assert_allclose(case.dose(np.arange(5)), MATRIX @ np.arange(5))
 
 

@@ -22,11 +22,9 @@ def read_matrix(source: str, layout: Layout) -> Any:
     return matrix
 
 
-def read_signals(
-    source: str, shape: tuple[int, ...], layout: Layout, signals: Orientation | None, **options: Any
-) -> Tensor:
+def read_signals(source: str, shape: tuple[int, ...], layout: Layout, signals: Orientation | None) -> Tensor:
     """One signal, or a batch of them with the batch first, whichever way the file has them."""
-    array = read_array(source, layout, **options)
+    array = read_array(source, layout)
     data = as_tensor(array.toarray() if is_scipy_sparse(array) else array, source)
     size, found = math.prod(shape), tuple(data.shape)
     if len(shape) == 1 and data.ndim <= 2 and data.numel() == size == max(found, default=1):

@@ -98,8 +98,9 @@ def solve(
     kind = None if method is None else by_name("--method", method, _METHODS)
     if kind is layers.IHT and sparsity is None:
         raise ValueError("--method IHT needs --sparsity")
-    layer = None if kind is None else kind(sparsity) if kind is layers.IHT else kind()
-    C = _constraint(nonnegative, lower, upper, None if kind is layers.IHT else sparsity)
+    thresholds = kind is layers.IHT
+    layer = None if kind is None else kind(sparsity) if thresholds else kind()
+    C = _constraint(nonnegative, lower, upper, None if thresholds else sparsity)
 
     operator = as_operator(read_matrix(A, layout))
     measured = read_signals(b, operator.output_shape, layout, signals)

@@ -85,9 +85,9 @@ def train(
         if len(parts[0]) != len(parts[-1]):
             raise ValueError(f"{b} holds {len(parts[0])} signals, but {x} holds {len(parts[-1])}")
         data = TensorDataset(*parts)
-    rates = {"learning_rate": learning_rate, "weight_rate": weight_rate}
-    options = {"steps": steps, "batch_size": batch_size, "layerwise": layerwise, "seed": seed, "checkpoint": checkpoint}
-    losses = [loss for _, loss in training.fit(model, data, **(rates | options | (trainer or {})))]
+    options: dict[str, Any] = {"learning_rate": learning_rate, "weight_rate": weight_rate}
+    options |= {"steps": steps, "batch_size": batch_size, "layerwise": layerwise, "seed": seed, "checkpoint": checkpoint}
+    losses = [loss for _, loss in training.fit(model, data, **(options | (trainer or {})))]
     if not (torch.distributed.is_initialized() and torch.distributed.get_rank()):
         save(model, path)
         say(f"{kind.__name__}: validation loss from {losses[0]:.1f} dB to {min(losses):.1f} dB; saved {path}")

@@ -1,5 +1,6 @@
 """Images for training and testing."""
 
+import gzip
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -84,6 +85,6 @@ def sample_images() -> dict[str, Tensor]:
     """The MRI slice and the portrait that Matplotlib ships, in grey from 0 to 1."""
     from matplotlib.cbook import get_sample_data
 
-    with get_sample_data("s1045.ima.gz") as file:
+    with gzip.open(get_sample_data("s1045.ima.gz", asfileobj=False)) as file:
         head = torch.from_numpy(np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32))
     return {"mri": head / head.max(), "portrait": read_image(get_sample_data("grace_hopper.jpg", asfileobj=False))}

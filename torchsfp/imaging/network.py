@@ -102,6 +102,7 @@ class ImagingNet(Recoverer):
     def forward(self, b: Any, *, all_layers: bool = False, depth: int | None = None) -> Tensor:
         problem, start = self.problem(b), None
         if self.inverse is not None:
-            start = problem.A.A.assemble(as_tensor(b, "b"), self.inverse)
+            sensing: Any = problem.A.A
+            start = sensing.assemble(as_tensor(b, "b"), self.inverse)
         x = self.stack(problem, start, all_layers=all_layers, depth=depth)
         return x - problem.gradient(x.flatten(-len(self.A.input_shape))).reshape(x.shape)

@@ -14,7 +14,7 @@ from .base import ImageOperator, image_shape
 
 
 class SeparableTransform(ImageOperator):
-    """Stages that each multiply the top left corner by one orthogonal matrix along its columns and one along its rows."""
+    """Stages that each multiply the top left corner by one orthogonal matrix on the left and one on the right."""
 
     frame_bound = 1.0
 

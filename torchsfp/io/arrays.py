@@ -19,18 +19,17 @@ from .tables import Layout, read_table
 from .text import existing, read_text
 
 
-def read_array(
-    source: FilePath, layout: Layout | None = None, *, allow_infinity: bool = False, keep_integers: bool = False
-) -> Any:
+def read_array(source: FilePath, layout: Layout | None = None, *, keep_integers: bool = False) -> Any:
     """A NumPy array or a SciPy sparse matrix of finite numbers. `FILE:NAME` picks one of several variables."""
     path, name = split_source(source)
     reader = _BINARY.get(existing(path).suffix.lower())
     if reader is None and name is not None:
         raise ValueError(f"{path} is read as text, which has no variable {name!r}")
+    array: Any
     with reading(path):
         array = read_table(path, layout or Layout()) if reader is None else reader(path, name)
         sparse = is_scipy_sparse(array)
-        if not (sparse or isinstance(array, np.ndarray)) or array.dtype.kind not in "biufc":
+        if not hasattr(array, "dtype") or array.dtype.kind not in "biufc":
             raise ValueError(f"{source} must hold numbers, but holds {getattr(array, 'dtype', type(array).__name__)}")
         if sparse:
             check_fits(8 * sum(array.shape), path)
@@ -41,15 +40,19 @@ def read_array(
         16 if array.dtype.kind == "c" else 8
     ):
         array = array.astype(complex if array.dtype.kind == "c" else float)
+    _check_finite(array, source)
+    return array if sparse else np.asarray(array, array.dtype.newbyteorder("="), order="C")
+
+
+def _check_finite(array: Any, source: FilePath) -> None:
+    sparse = is_scipy_sparse(array)
     values = array.data if sparse else array
-    if (np.isnan(values) if allow_infinity else ~np.isfinite(values)).any():
-        entries = array.tocoo() if sparse else None
-        values = array if entries is None else entries.data
-        first = tuple(np.argwhere(np.isnan(values) if allow_infinity else ~np.isfinite(values))[0])
-        place = [int(i) + 1 for i in (first if entries is None else (entries.row[first], entries.col[first]))]
+    bad = ~np.isfinite(values)
+    if bad.any():
+        first = tuple(np.argwhere(bad)[0])
+        place = [int(axis[first]) + 1 for axis in array.tocoo().coords] if sparse else [int(i) + 1 for i in first]
         where = f"row {place[0]}, column {place[1]}" if len(place) == 2 else f"entry {', '.join(map(str, place))}"
         raise ValueError(f"{source}: {where} (counting from 1) is {'NaN' if np.isnan(values[first]) else 'infinite'}")
-    return array if sparse else np.asarray(array, array.dtype.newbyteorder("="), order="C")
 
 
 def split_source(source: FilePath) -> tuple[Path, str | None]:

@@ -70,7 +70,8 @@ def _read(lines: list[tuple[int, str]], delimiter: str | None, layout: Layout) -
         return sum(_number(cell, dialect[1]) is not None for cell in cells) / max(len(cells), 1)
 
     shares = [share_of_numbers(dialect) for dialect in dialects]
-    tables, errors = [], []
+    tables: list[np.ndarray] = []
+    errors = []
     for mark, decimal in (dialect for dialect, share in zip(dialects, shares, strict=True) if share == max(shares)):
         rival = "," in (mark, decimal) and tables and any("," in line for line in sample)
         if tables and not rival:

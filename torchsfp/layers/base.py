@@ -67,7 +67,7 @@ class Layer(Module):
 
     def value(self, name: str, default: Any, k: Tensor) -> Any:
         """A parameter at iteration k: its setting or else `default`, with the learned correction."""
-        value = self.settings.get(name)
+        value: Any = self.settings.get(name)
         value = default if value is None else value(k) if callable(value) else value
         if name not in self.learned:
             return value

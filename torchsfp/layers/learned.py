@@ -28,9 +28,9 @@ class SelectiveISTA(ForwardBackward):
 class CoupledISTA(SelectiveISTA):
     """x⁺ = S_θ(x + s(A + ‖A‖·offset)ᴴ(b − Ax)), with a learned offset that starts at zero."""
 
-    def __init__(self, m: int, n: int, dtype: torch.dtype) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: torch.dtype) -> None:
         super().__init__()
-        self.offset = nn.Parameter(torch.zeros(m, n, dtype=dtype))
+        self.offset = nn.Parameter(torch.zeros(shape, dtype=dtype))
 
     def gradient(self, problem: Problem, x: Tensor) -> Tensor:
         residual = problem.residual(x)
@@ -41,9 +41,9 @@ class CoupledISTA(SelectiveISTA):
 class FreeISTA(CoupledISTA):
     """x⁺ = S_θ(W₁b + W₂x), with each matrix learned as an offset from ISTA's (Gregor and LeCun, 2010)."""
 
-    def __init__(self, m: int, n: int, dtype: torch.dtype) -> None:
-        super().__init__(m, n, dtype)
-        self.recurrent = nn.Parameter(torch.zeros(n, n, dtype=dtype))
+    def __init__(self, shape: tuple[int, int], dtype: torch.dtype) -> None:
+        super().__init__(shape, dtype)
+        self.recurrent = nn.Parameter(torch.zeros(shape[1], shape[1], dtype=dtype))
 
     def gradient(self, problem: Problem, x: Tensor) -> Tensor:
         # Mixing b in through the residual spans the same pairs of matrices, and trains much faster.

@@ -85,7 +85,7 @@ class LearnedIHT(Recoverer):
 
 
 class LearnedVAMP(Recoverer):
-    """VAMP with learned corrections to its damping and to each variance that it fits. It starts as `VAMP(damping=1)`."""
+    """VAMP with learned corrections to its damping and its fitted variances. It starts as `VAMP(damping=1)`."""
 
     factorised = True
 

@@ -36,7 +36,7 @@ class LISTA(Recoverer):
         self, A: Any, depth: int = 16, *, weight: float = 0.1, prox: nn.Module | None = None, checkpoint: bool = False
     ) -> None:
         A = as_operator(A)
-        stack = Unrolled(FreeISTA(*A.shape, A.template().dtype), depth, learn=_LEARN, prox=prox, checkpoint=checkpoint)
+        stack = Unrolled(FreeISTA(A.shape, A.template().dtype), depth, learn=_LEARN, prox=prox, checkpoint=checkpoint)
         super().__init__(A, stack, penalty=L1(weight))
 
 
@@ -58,7 +58,7 @@ class LISTACP(Recoverer):
         checkpoint: bool = False,
     ) -> None:
         A = as_operator(A)
-        layer = CoupledISTA(*A.shape, A.template().dtype)
+        layer = CoupledISTA(A.shape, A.template().dtype)
         stack = Unrolled(layer, depth, learn=_LEARN, prox=prox, checkpoint=checkpoint)
         super().__init__(A, stack, penalty=L1(weight), learn_matrix=learn_matrix)
         self.selection = selection

@@ -23,7 +23,7 @@ def onednn_applies(x: Tensor) -> bool:
 def onednn_is_faster(matrix: Tensor, batch: int) -> bool:
     suitable = matrix.ndim == 2 and matrix.dtype == torch.float32 and matrix.is_cpu and not matrix.requires_grad
     large = batch >= _MINIMUM_ROWS and batch * matrix.numel() > 4e6
-    return suitable and large and has_values(matrix) and torch.backends.mkldnn.enabled and _wins_race()
+    return suitable and large and has_values(matrix) and bool(torch.backends.mkldnn.enabled) and _wins_race()
 
 
 @functools.cache

@@ -30,10 +30,10 @@ EXAMPLE_GOALS = (
 
 
 class Grid(NamedTuple):
-    """Where the rows lie: `index` gives each one's place, in C order, in an array of `shape` (z, y, x)."""
+    """Where the rows lie: `places` gives each one's place, in C order, in an array of `shape` (z, y, x)."""
 
     shape: tuple[int, ...]
-    index: ndarray
+    places: ndarray
 
 
 class Case:
@@ -43,7 +43,7 @@ class Case:
         dose_matrix: `(voxels, beamlets)`, in Gy for each unit of fluence. It is held as a SciPy CSR matrix.
         structures: for each name, its rows, as positions or as a mask. Structures may overlap.
         volumes: in cc, one number or one for each voxel. Goals in cc need it.
-        grid: `(shape, index)`: each row's place, in C order, in a (z, y, x) array. Dose slices need it.
+        grid: `(shape, places)`: each row's place, in C order, in a (z, y, x) array. Dose slices need it.
     """
 
     def __init__(
@@ -53,9 +53,9 @@ class Case:
         voxels = self.dose_matrix.shape[0]
         self.structures = {str(name): _as_rows(name, rows, voxels) for name, rows in structures.items()}
         self.volumes = None if volumes is None else as_tensor(volumes, "volumes").double().numpy(force=True)
-        if self.volumes is not None:
-            if self.volumes.shape not in ((), (voxels,)) or not (np.isfinite(self.volumes) & (self.volumes > 0)).all():
-                raise ValueError(f"volumes must be one positive number or {voxels}, got shape {self.volumes.shape}")
+        sizes = np.ones(()) if self.volumes is None else self.volumes
+        if sizes.shape not in ((), (voxels,)) or not (np.isfinite(sizes) & (sizes > 0)).all():
+            raise ValueError(f"volumes must be one positive number, or one for each of {voxels} voxels, got {sizes}")
         self.grid = None if grid is None else Grid(tuple(map(int, grid[0])), np.asarray(grid[1], np.int64))
         if self.grid is not None:
             shape, index = self.grid
@@ -88,7 +88,7 @@ class Case:
         arrays = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
         arrays |= {f"structure{position}": rows for position, rows in enumerate(self.structures.values())}
         arrays |= {} if self.volumes is None else {"volumes": self.volumes}
-        arrays |= {} if self.grid is None else {"index": self.grid.index}
+        arrays |= {} if self.grid is None else {"index": self.grid.places}
         description = {
             "shape": [int(size) for size in matrix.shape],
             "dtype": matrix.dtype.name,

@@ -1,5 +1,6 @@
 """Working with a large sparse dose matrix without copying it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,7 +41,7 @@ def row_blocks(matrix: Any, rows: ndarray) -> Iterator[tuple[slice, Any]]:
     """The given rows, a few megabytes at a time, with each block's place among them."""
     entries = np.cumsum(np.diff(matrix.indptr)[rows])
     cuts = [0, *(np.flatnonzero(np.diff(entries // _BLOCK_ENTRIES)) + 1), len(rows)]
-    for first, last in zip(cuts, cuts[1:], strict=False):
+    for first, last in itertools.pairwise(cuts):
         yield slice(first, last), matrix[rows[first:last]]
 
 

@@ -128,7 +128,7 @@ class WorkingRows:
 
 
 def scaled_rows(matrix: Any, rows: ndarray, factors: ndarray, emphasis: ndarray, *, portable: bool) -> Operator:
-    """diag(emphasis)·matrix[rows]·diag(factors) in float32, dense if that is faster and takes under half the matrix's memory.
+    """diag(emphasis)·matrix[rows]·diag(factors) in float32, dense if that is faster and under half the memory.
 
     Unless it must be `portable` to other devices, a sparse one stays in SciPy, which needs no transposed copy.
     """

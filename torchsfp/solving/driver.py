@@ -50,7 +50,8 @@ def run(layer: Layer, problem: Problem, x: Tensor, options: Options, spent: Tens
 def _run_chunk(
     layer: Layer, advance: Callable, problem: Problem, state: Any, rows: Tensor, spent: Tensor, options: Options
 ) -> list[tuple[Tensor, Outcome]]:
-    observer, pieces, done, check = options.observer, [], 0, next_check(0)
+    observer, done, check = options.observer, 0, next_check(0)
+    pieces: list[tuple[Tensor, Outcome]] = []
     past = Progress.begin(layer.position(state))
     while True:
         limit = options.max_iter - int(spent.max())

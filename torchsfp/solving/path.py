@@ -80,19 +80,18 @@ def path(
         kernel = lasso.KernelSolver(flat, len(x))
     else:
         flat = flat.prepared(x, accelerate=True)
-    layer, outcomes = method or automatic.choose_layer(flat), []
+    layer, pieces = method or automatic.choose_layer(flat), []
     layer.warn_if_unproven(flat, x)
-    for weight in weights:
+    for position, weight in enumerate(weights):
         stage = flat.replace(penalty=penalty.with_weight(weight[valid]))
         outcome = kernel.run(stage, x, True, options) if kernel else driver.run(layer, stage, x, options)
         x = outcome.iterate.x
-        outcomes.append(merge([(valid, outcome)], len(start)))
+        pieces.append((position * len(start) + valid, outcome))
 
     shape = (len(weights), *batch)
-    fields = (torch.stack(field).reshape(shape) for field in zip(*(outcome[2:] for outcome in outcomes), strict=True))
-    estimates = problem.unflatten(torch.stack([outcome.iterate.x for outcome in outcomes]), shape)
-    name = kernel.name if kernel else type(layer).__name__
-    result = Path(estimates, *fields, name, weights=weights.reshape(shape))  # type: ignore[call-arg,arg-type]
+    whole = merge(pieces, weights.numel())
+    x, name = problem.unflatten(whole.iterate.x, shape), kernel.name if kernel else type(layer).__name__
+    result = Path(x, method=name, weights=weights.reshape(shape), **whole.per_sample(shape))
     if options.tol and not result.converged.all():
         warn(result.summary(), ConvergenceWarning)
     return result

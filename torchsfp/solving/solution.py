@@ -102,6 +102,10 @@ class Outcome(NamedTuple):
         status = torch.full_like(blank, Status.INVALID, dtype=torch.int64)
         return cls(Iterate(torch.full_like(x, math.nan)), None, status, status * 0, blank, blank, blank, blank)
 
+    def per_sample(self, batch: tuple[int, ...]) -> dict[str, Any]:
+        """The fields that a `Solution` has for each sample, in the batch's shape."""
+        return {name: getattr(self, name).reshape(batch) for name in self._fields[2:]}
+
     def rows(self, index: Rows) -> "Outcome":
         return map_state(lambda tensor: tensor[index], self)
 
@@ -112,7 +116,7 @@ def merge(pieces: list[tuple[Tensor, Outcome]], size: int) -> Outcome:
     def combine(parts: list[Any]) -> Any:
         first = parts[0]
         if isinstance(first, tuple):
-            return type(first)(*(combine(list(fields)) for fields in zip(*parts, strict=True)))  # type: ignore[arg-type]
+            return type(first)(*(combine(list(fields)) for fields in zip(*parts, strict=True)))
         if first is None:
             return None
         whole = first.new_empty(size, *first.shape[1:])

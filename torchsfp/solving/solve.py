@@ -148,7 +148,7 @@ def _differentiable(layer: Layer, problem: Problem, outcome: Outcome) -> Tensor:
 def _report(
     x: Tensor, outcome: Outcome, batch: tuple[int, ...], method: str, history: History | None, tol: float
 ) -> Solution:
-    solution = Solution(x, *(field.reshape(batch) for field in outcome[2:]), method, history)  # type: ignore[call-arg]
+    solution = Solution(x, method=method, history=history, **outcome.per_sample(batch))
     expected = (outcome.status == Status.CONVERGED) | (outcome.status == Status.STOPPED)
     if not (expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all():
         warn(solution.summary(), ConvergenceWarning)

@@ -56,9 +56,9 @@ def fit(
     resume = None
     if checkpoint is not None:
         callbacks.append(_KeepLast(check_output(checkpoint)))
-        resume = checkpoint if Path(checkpoint).exists() else None
+        resume = Path(checkpoint) if Path(checkpoint).exists() else None
     device = next(net.parameters()).device
-    options = {
+    options: dict[str, Any] = {
         "max_steps": steps,
         "max_epochs": -1,
         "accelerator": device.type,

@@ -32,8 +32,9 @@ def solve_sharded(
     """
     device = problem.device
     if not torch.distributed.is_initialized():
+        fabric_options.setdefault("strategy", "ddp")
         with quiet_lightning():
-            fabric = Fabric(**({"strategy": "ddp"} | fabric_options))
+            fabric = Fabric(**fabric_options)
             fabric.launch()
         device = fabric.device
     rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()

@@ -26,7 +26,8 @@ def in_parallel(make_worker: Callable[[], Callable[[int, int], None]], size: int
 
     Threads live for one call. Unlike Numba's pools, that is safe after a fork and from several threads at once.
     """
-    starts, errors = iter(range(0, size, block)), []
+    starts = iter(range(0, size, block))
+    errors: list[BaseException] = []
 
     def work() -> None:
         try:

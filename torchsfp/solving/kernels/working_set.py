@@ -58,7 +58,7 @@ class WorkingSetSolver:
             level = max(terms.weight, _LEVEL_SHRINK * min(level, peak))
             sizes[self.chosen] = -np.inf
             fresh = np.flatnonzero(sizes > (level if x.any() or not terms.alpha else min(level, 0.999 * peak)))
-            room = max(_FIRST_COLUMNS if self.dense else len(x) // 100, np.count_nonzero(x))
+            room = max(_FIRST_COLUMNS if self.dense else len(x) // 100, int(np.count_nonzero(x)))
             if len(fresh) > room:
                 fresh = fresh[np.argpartition(sizes[fresh], -room)[-room:]]
             self._choose(np.sort(fresh))
