@@ -14,6 +14,8 @@ from rich.console import Console
 from rich.progress import track
 from torch import Tensor
 
+from torchsfp.cli.report import print_table
+
 Item = TypeVar("Item")
 
 
@@ -76,3 +78,20 @@ def peak_memory(function: Callable[[], Any]) -> float:
     before = resident("VmRSS")
     function()
     return resident("VmHWM") - before
+
+
+def success_rate(estimate: Tensor, x: Tensor, error: float) -> float:
+    """The percentage of signals with a relative error below `error`."""
+    return 100 * float((relative_error(estimate, x) < error).double().mean())
+
+
+def report_curves(
+    axes: Any, labels: tuple[str, str], places: list[int], curves: dict[str, list[float]], digits: int = 0
+) -> None:
+    """Plot each curve against `places`, and print them as a table."""
+    for name, curve in curves.items():
+        axes.plot(places, curve, ".-", label=name)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.legend(fontsize=8)
+    rows = [[name, *(f"{value:.{digits}f}" for value in curve)] for name, curve in curves.items()]
+    print_table([labels[0], *map(str, places)], rows)

@@ -6,7 +6,7 @@ import torchsfp as sfp
 from torchsfp.cli.report import print_table
 from torchsfp.io.writing import figure_file
 
-from .common import Draw, progress, relative_error
+from .common import Draw, progress, report_curves, success_rate
 
 
 def q_lasso_path(*, count: int, radii: list[float], output: str) -> None:
@@ -67,11 +67,6 @@ def hard_thresholding(*, trials: int, sparsities: list[int], max_iter: int, outp
             "solve, C = Sparse(k)": sfp.solve(sfp.Problem(A, x @ A.T, sfp.Sparse(k)), max_iter=max_iter),
         }
         for name, solution in solutions.items():
-            rates.setdefault(name, []).append(100 * float((relative_error(solution.x, x) < 0.01).double().mean()))
+            rates.setdefault(name, []).append(success_rate(solution.x, x, 0.01))
     with figure_file(output, (6, 4)) as figure:
-        axes = figure.subplots()
-        for name, curve in rates.items():
-            axes.plot(sparsities, curve, ".-", label=name)
-        axes.set(xlabel="non-zeros", ylabel="successes, %")
-        axes.legend()
-    print_table(["non-zeros", *map(str, sparsities)], [[name, *(f"{r:.0f}" for r in c)] for name, c in rates.items()])
+        report_curves(figure.subplots(), ("non-zeros", "successes, %"), sparsities, rates)

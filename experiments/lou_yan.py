@@ -11,7 +11,7 @@ from torchsfp.cli.report import print_table
 from torchsfp.io.writing import figure_file
 from torchsfp.schedules import Geometric, Linear, Sigmoid
 
-from .common import Draw, progress, relative_error, timed, unit_norm
+from .common import Draw, progress, relative_error, report_curves, success_rate, timed, unit_norm
 
 # For each kind of matrix: its shape, its refinement F if it is made of cosines, and the paper's γ.
 MATRICES = {
@@ -96,21 +96,14 @@ def success(*, sparsities: dict[str, list[int]], trials: int, length: float, out
         for name, recover in methods.items():
             estimate, seconds[name] = timed(recover)
             seconds[name] += 0 if name in ("L1", "solve") else seconds["L1"]
-            rates[kind].setdefault(name, []).append(100 * float((relative_error(estimate, x) < 1e-3).double().mean()))
+            rates[kind].setdefault(name, []).append(success_rate(estimate, x, 1e-3))
         if k == 20:
             times[kind] = [f"{total / trials:.4f}" for total in seconds.values()]
 
     with figure_file(output, (3.3 * len(rates), 3.4)) as figure:
         for axes, (kind, curves) in zip(figure.subplots(1, len(rates), squeeze=False)[0], rates.items(), strict=True):
-            for name, curve in curves.items():
-                axes.plot(sparsities[kind], curve, ".-", label=name)
-            axes.set(title=kind, xlabel="non-zeros", ylabel="successes, %", ylim=(-3, 103))
-        figure.axes[0].legend()
-    rows = [
-        [kind, " / ".join(map(str, sparsities[kind])), *(" / ".join(f"{r:.0f}" for r in c) for c in curves.values())]
-        for kind, curves in rates.items()
-    ]
-    print_table(["successes, %", "non-zeros", *methods], rows)
+            report_curves(axes, (f"non-zeros, {kind}", "successes, %"), sparsities[kind], curves)
+            axes.set_ylim(-3, 103)
     print_table(["seconds a signal", *methods], [[kind, *row] for kind, row in times.items()])
 
 
@@ -144,11 +137,4 @@ def noise(*, measurements: list[int], trials: int, matrices: int, iterations: in
         for name, total in totals.items():
             errors.setdefault(name, []).append(total)
     with figure_file(output, (6, 4)) as figure:
-        axes = figure.subplots()
-        for name, curve in errors.items():
-            axes.plot(measurements, curve, ".-", label=name)
-        axes.set(xlabel="measurements", ylabel="error")
-        axes.legend()
-    print_table(
-        ["M", *map(str, measurements)], [[name, *(f"{e:.2f}" for e in curve)] for name, curve in errors.items()]
-    )
+        report_curves(figure.subplots(), ("measurements", "error"), measurements, errors, 2)

@@ -7,7 +7,7 @@ import torchsfp as sfp
 from torchsfp.cli.report import print_table
 from torchsfp.io.writing import figure_file
 
-from .common import Draw, progress, relative_error, timed
+from .common import Draw, progress, relative_error, report_curves, success_rate, timed
 
 M, N, GAMMA, NOISE = 120, 512, 0.6, 0.01
 
@@ -60,7 +60,7 @@ def recovery(*, trials: int, sparsities: list[int], max_iter: int, output: str) 
             "VAMP": sfp.solve(sfp.Problem(A, b), sfp.VAMP(), max_iter=max_iter),
         }
         for name, solution in estimates.items():
-            rates.setdefault(name, []).append(100 * float((relative_error(solution.x, x) < 0.01).double().mean()))
+            rates.setdefault(name, []).append(success_rate(solution.x, x, 0.01))
 
     x, b = measured(1, 50)
     with figure_file(output, (11, 6.5)) as figure:
@@ -73,9 +73,4 @@ def recovery(*, trials: int, sparsities: list[int], max_iter: int, output: str) 
             axes.plot(x[0], "o", color="grey", markersize=3, fillstyle="none")
             axes.plot(estimate[0], linewidth=0.8)
             axes.set_title(f"{name}: relative error {float(relative_error(estimate, x)):.3f}", fontsize=9)
-        axes = right.subplots()
-        for name, curve in rates.items():
-            axes.plot(sparsities, curve, ".-", label=name)
-        axes.set(xlabel="non-zeros", ylabel="successes, %")
-        axes.legend()
-    print_table(["non-zeros", *map(str, sparsities)], [[name, *(f"{r:.0f}" for r in c)] for name, c in rates.items()])
+        report_curves(right.subplots(), ("non-zeros", "successes, %"), sparsities, rates)

@@ -32,5 +32,5 @@ def require(module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         package = module.partition(".")[0]
-        install = f"'torchsfp[{_EXTRAS[package]}]'" if package in _EXTRAS else package
+        install = f"'.[{_EXTRAS[package]}]' in a clone of torchsfp" if package in _EXTRAS else package
         raise ImportError(f"{purpose} needs {package}: pip install {install}") from error

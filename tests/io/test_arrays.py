@@ -93,6 +93,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, o
         ("1,5;2,5\n3,5;\n4,5;1,5\n", "line 2, column 2 is missing"),
         ("1.5,inf\n", r"row 1, column 2 \(counting from 1\) is infinite"),
         ("a,b\n", "no numbers"),
+        ("1.5,(2.5)\n", "line 1, column 2"),
+        ("a,b,c\n1.5,2,\n3,4,\n", "line 2, column 3 is missing"),
         (b"\x01\x02\0\xff" * 3 + b"abcdefghijklmnop", "neither text"),
     ],
 )

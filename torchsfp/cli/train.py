@@ -86,7 +86,13 @@ def train(
             raise ValueError(f"{b} holds {len(parts[0])} signals, but {x} holds {len(parts[-1])}")
         data = TensorDataset(*parts)
     options: dict[str, Any] = {"learning_rate": learning_rate, "weight_rate": weight_rate}
-    options |= {"steps": steps, "batch_size": batch_size, "layerwise": layerwise, "seed": seed, "checkpoint": checkpoint}
+    options |= {
+        "steps": steps,
+        "batch_size": batch_size,
+        "layerwise": layerwise,
+        "seed": seed,
+        "checkpoint": checkpoint,
+    }
     losses = [loss for _, loss in training.fit(model, data, **(options | (trainer or {})))]
     if not (torch.distributed.is_initialized() and torch.distributed.get_rank()):
         save(model, path)

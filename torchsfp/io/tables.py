@@ -107,7 +107,8 @@ def _number(cell: str, decimal: str) -> complex | float | None:
     try:
         return None if "_" in cell else float(cell)
     except ValueError:
-        cell = cell.strip("()").replace("−", "-").replace("+-", "-")
+        cell = re.sub(r"^\((.*[ij])\)$", r"\1", cell)  # NumPy's complex numbers; in (1.5) the brackets mean a minus
+        cell = cell.replace("−", "-").replace("+-", "-")
         cell = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", re.sub(r"i$", "j", cell))
         if not _NUMBER.fullmatch(cell):
             return None
@@ -120,7 +121,7 @@ def _is_label(cell: str, decimal: str) -> bool:
 
 
 def _table(rows: list[_Row], delimiter: str, decimal: str, layout: Layout) -> np.ndarray:
-    if all(row.cells[-1] == "" for row in rows[len(rows) // 2 :]) and not _names_last_column(rows, decimal):
+    if all(row.cells[-1] == "" for row in rows[len(rows) // 2 :]) and not _uses_last_column(rows):
         rows = [row._replace(cells=row.cells[:-1] if row.cells[-1] == "" else row.cells) for row in rows]
     header, rows = _take_header(rows, decimal, layout.header)
     width = len(rows[0].cells)
@@ -142,9 +143,9 @@ def _table(rows: list[_Row], delimiter: str, decimal: str, layout: Layout) -> np
     return np.stack(values)
 
 
-def _names_last_column(rows: list[_Row], decimal: str) -> bool:
+def _uses_last_column(rows: list[_Row]) -> bool:
     """Whether the last column is in use, and not just what follows a trailing delimiter."""
-    return any(len(row.cells) == len(rows[-1].cells) and _number(row.cells[-1], decimal) is not None for row in rows)
+    return any(len(row.cells) == len(rows[-1].cells) and row.cells[-1] for row in rows)
 
 
 def _take_header(rows: list[_Row], decimal: str, declared: bool | None) -> tuple[list[str] | None, list[_Row]]:
