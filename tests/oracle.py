@@ -65,7 +65,10 @@ def value(g, x):
 def minimise(objective, conditions, x):
     """The minimiser and the minimum, or None and inf."""
     program = cp.Problem(cp.Minimize(objective), conditions)
-    program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    try:
+        program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    except cp.SolverError:
+        program.solve(cp.SCS, eps=1e-9)
     return None if x.value is None else torch.from_numpy(np.asarray(x.value)), program.value
 
 

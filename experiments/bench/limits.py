@@ -13,7 +13,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsfp as sfp
+from torchsfp import imaging
 from torchsfp.cli.report import print_table
+from torchsfp.imaging.data import resize, sample_images
 from torchsfp.io.writing import write_csv
 
 from ..common import peak_memory, progress, timed
@@ -82,6 +84,18 @@ def growth(shrink: int, device: str) -> list[tuple[str, str]]:
     ]
 
 
+def mri_memory(shrink: int, device: str) -> list[tuple[str, str]]:
+    image = resize(sample_images()["mri"], (512, 512)).to(device, torch.complex64)
+    A, size, rows = imaging.Fourier(imaging.line_mask(image.shape)).to(device), image.numel() * 8, []
+    wavelets = imaging.Transformed(sfp.L1(1e-3), imaging.Wavelet(image.shape))
+    for name, penalty in (("wavelets", wavelets), ("total variation", imaging.TotalVariation(1e-3, image.shape))):
+        solve = functools.partial(sfp.solve, sfp.Problem(A, A(image), penalty=penalty), tol=0, max_iter=20)
+        solve()
+        peak = peak_memory(solve)
+        rows.append((f"512×512 MRI with {name}", f"{peak / 1e6:.0f} MB, {peak / size:.0f}× the complex image"))
+    return rows
+
+
 def start_up(shrink: int, device: str) -> list[tuple[str, str]]:
     def run(*arguments: str, **environment: str) -> None:
         subprocess.run([sys.executable, *arguments], env=os.environ | environment, check=True, capture_output=True)
@@ -121,7 +135,7 @@ def launches(shrink: int, device: str) -> list[tuple[str, str]]:
 
 def measure(*, parts: list[str], shrink: int, output: str, device: str = "cpu") -> None:
     """Print each part's figures, and save them as CSV."""
-    known = {part.__name__: part for part in (other_problems, choice, growth, start_up, launches)}
+    known = {part.__name__: part for part in (other_problems, choice, growth, mri_memory, start_up, launches)}
     rows = [row for part in progress(parts, "limits") for row in known[part](shrink, device)]
     print_table(["work", "result"], rows)
     write_csv(output, rows)
