@@ -35,7 +35,10 @@ def _rows(name: str, signals: int | None, shrink: int, device: str) -> list[tupl
     weight, step = float(work.weights[0]), float(torch.linalg.matrix_norm(A, 2) ** -2)
     physics = deepinv.physics.LinearPhysics(lambda x, **_: x @ A.T, lambda y, **_: y @ A)
     terms = {"data_fidelity": deepinv.optim.L2(), "prior": deepinv.optim.L1Prior()}
-    theirs = deepinv.optim.FISTA(**terms, lambda_reg=weight, stepsize=step, max_iter=ITERATIONS)
+
+    def theirs() -> None:
+        safe_step = float(1 / torch.linalg.eigvalsh(A @ A.T)[-1])  # faster than its own compute_norm
+        deepinv.optim.FISTA(**terms, lambda_reg=weight, stepsize=safe_step, max_iter=ITERATIONS)(b, physics)
 
     def fista(**options: bool) -> None:
         sfp.solve(sfp.Problem(A, b, penalty=sfp.L1(weight)), sfp.FISTA(), tol=0, max_iter=ITERATIONS, **options)
@@ -50,7 +53,7 @@ def _rows(name: str, signals: int | None, shrink: int, device: str) -> list[tupl
 
     label = f"{ITERATIONS} FISTA iterations, {name if signals is None else 'one signal'}"
     with torch.no_grad():
-        rows = [row(f"{label}, against deepinv, ms", best_time(fista, 15), best_time(lambda: theirs(b, physics), 15))]
+        rows = [row(f"{label}, against deepinv, ms", best_time(fista, 15), best_time(theirs, 15))]
         if signals is None:
             compiled = best_time(functools.partial(fista, compile=True), 9, 200)
             rows.append(row("the same compiled, against its bare products, ms", compiled, best_time(products, 9)))
@@ -68,7 +71,7 @@ def _rows(name: str, signals: int | None, shrink: int, device: str) -> list[tupl
 
 
 def compare(*, shrink: int, output: str, device: str = "cpu") -> None:
-    """All in float32. deepinv is given its step, while our time includes finding it, and the final certificate."""
+    """All in float32. Both sides' times include finding the step, and ours the final certificate too."""
     cases = (("batch", None), ("patches", None), ("batch", 1))
     rows = [row for name, signals in cases for row in _rows(name, signals, shrink, device)]
     print_table(["work", "torchsfp", "other", "lead"], rows)

@@ -93,6 +93,15 @@ def test_bad_input_is_named(run, message):
         run(*instance()[:2])
 
 
+@pytest.mark.parametrize(
+    "layer", [sfp.FISTA(), sfp.FISTA(step=0.05, threshold=2, restart=False)], ids=["default", "set"]
+)
+def test_the_fused_path_is_the_layer_s_iteration(layer):
+    A, b, _ = instance()
+    problem = sfp.Problem(A, b, penalty=sfp.L1([0.02, 0.1, 0.5]))
+    close(sfp.solve(problem, layer, tol=0, max_iter=90).x, sfp.Unrolled(layer, 90, tied=True)(problem))
+
+
 def test_chunks_give_the_same_answers(monkeypatch):
     A, b, _ = instance(batch=9)
     problem = sfp.Problem(A * (1 + randn(9, 1, 1).abs()), b, penalty=sfp.L1(torch.linspace(0.05, 0.5, 9)))

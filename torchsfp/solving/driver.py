@@ -10,6 +10,7 @@ from torch import Tensor
 from ..batched import map_state, state_rows
 from ..layers import Layer
 from ..problem import Problem
+from . import fused
 from .compiled import compiled
 from .observer import Observer
 from .solution import Outcome, Status, merge
@@ -53,9 +54,12 @@ def _run_chunk(
     observer, done, check = options.observer, 0, next_check(0)
     pieces: list[tuple[Tensor, Outcome]] = []
     past = Progress.begin(layer.position(state))
+    in_one_go = not (options.compile or observer.needs_iterates) and fused.applies(layer, problem, state.x)
     while True:
         limit = options.max_iter - int(spent.max())
         until = min(check, limit) if options.tol else limit
+        if in_one_go and done < until:
+            state, done = fused.advance(layer, state, problem, until - done), until
         while done < until and not observer.stopped:
             state, done = advance(state, problem), done + 1
             observer.iterated(rows, state.x)
