@@ -26,12 +26,12 @@ def suppy_cq(case: rt.Case, patience: float) -> tuple[np.ndarray, float]:
     target, core, margin = case.rows("OuterTarget"), case.rows("Core"), 0.3
     A = case.dose_matrix[np.concatenate([target, core])].toarray()
     small = rt.Case(A, {"OuterTarget": range(len(target)), "Core": range(len(target), len(A))})
-    inside, start = np.arange(len(A)) < len(target), time.perf_counter()
+    inside, start = np.arange(len(target)), time.perf_counter()
     limits = [
         BoxProjection(np.full(len(target), 45 + margin), np.full(len(target), 60 - margin), idx=inside),
         MinDVHProjection(50 + margin, 0.951, idx=inside),
         MaxDVHProjection(55 - margin, 0.099, idx=inside),
-        MaxDVHProjection(25 - margin, 0.099, idx=~inside),
+        MaxDVHProjection(25 - margin, 0.099, idx=np.arange(len(target), len(A))),
     ]
     positive = BoxProjection(np.zeros(A.shape[1]), np.full(A.shape[1], np.inf))
     step = 1.9 / scipy.sparse.linalg.svds(A, 1, return_singular_vectors=False)[0] ** 2
@@ -54,17 +54,18 @@ def compare(*, patience: float, output: str) -> None:
     for name, case in cases.items():
         for core in (25, 10):
             plan = functools.partial(rt.optimize, case, [g.replace("25", str(core)) for g in EXAMPLE_GOALS])
-            memory = 1 + peak_memory(plan) / stored_bytes(case.dose_matrix)
-            rows.append(
-                [f"torchsfp, {name}, core D10 ≤ {core}", f"{best_time(plan):.2f}", f"{memory:.2f}×", plan().missed]
-            )
+            memory, (result, seconds) = 1 + peak_memory(plan) / stored_bytes(case.dose_matrix), timed(plan)
+            seconds = best_time(plan) if seconds < 2 else seconds
+            rows.append([f"torchsfp, {name}, core D10 ≤ {core}", f"{seconds:.2f}", f"{memory:.2f}×", result.missed])
+    plan = functools.partial(rt.optimize, cases["coarse"], EXAMPLE_GOALS[:-1])
+    rows.append(["torchsfp, coarse, no body", f"{best_time(plan):.2f}", "", plan().missed])
     fluence, seconds = suppy_cq(cases["coarse"], patience)
     rows.append(
         [
             "SupPy's CQ, coarse, no body",
             f"{seconds:.2f}",
             "",
-            rt.evaluate(cases["coarse"], EXAMPLE_GOALS, fluence).missed,
+            rt.evaluate(cases["coarse"], EXAMPLE_GOALS[:-1], fluence).missed,
         ]
     )
     fluence, seconds = min((timed(fluence_optimization, **objects) for _ in range(2)), key=lambda run: run[1])

@@ -42,7 +42,17 @@ def row_blocks(matrix: Any, rows: ndarray) -> Iterator[tuple[slice, Any]]:
     entries = np.cumsum(np.diff(matrix.indptr)[rows])
     cuts = [0, *(np.flatnonzero(np.diff(entries // _BLOCK_ENTRIES)) + 1), len(rows)]
     for first, last in itertools.pairwise(cuts):
-        yield slice(first, last), matrix[rows[first:last]]
+        yield slice(first, last), _rows(matrix, rows[first:last])
+
+
+def _rows(matrix: Any, rows: ndarray) -> Any:
+    """matrix[rows], for rising rows. Consecutive ones share the matrix's memory."""
+    if rows[-1] - rows[0] != len(rows) - 1:
+        return matrix[rows]
+    block, pointers = scipy.sparse.csr_array((len(rows), matrix.shape[1])), matrix.indptr[rows[0] : rows[-1] + 2]
+    span = slice(pointers[0], pointers[-1])
+    block.data, block.indices, block.indptr = matrix.data[span], matrix.indices[span], pointers - pointers[0]
+    return block
 
 
 def exact_dose(matrix: Any, fluence: ndarray) -> ndarray:

@@ -1,5 +1,6 @@
 """The search for a fluence that meets the goals."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from numpy import ndarray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
@@ -26,6 +27,7 @@ _ROUND = 40  # iterations between looks at the full matrix, at first
 _MARGIN = 0.004  # of the prescription: bounds are tightened by this, since the distance to a set only tends to zero
 _SWAPS = 4  # tries at choosing the beamlets
 _PATIENCE = 8  # rounds without a better compromise
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def optimize(
@@ -58,7 +60,7 @@ def optimize(
     limit = None if max_beamlets is None else as_count(max_beamlets, "max_beamlets")
     criteria, matrices = [Criterion(goal, case) for goal in as_goals(goals)], scenario_matrices(case, scenarios)
     # SciPy's BLAS threads would spin between its tiny calls, and starve torch's.
-    with threadpool_limits(1, "blas"), torch.no_grad():
+    with _thread_pools().limit(limits=1, user_api="blas"), torch.no_grad():
         search = _Search(criteria, matrices, as_count(max_iter, "max_iter", 1))
         if search.allowed.any():
             search.meet_goals()
@@ -111,19 +113,28 @@ class _Search:
         )
 
     def _descend(self, problem: Problem, iterations: int, penalty: L1 | L1MinusL2 | None = None) -> None:
-        scales = torch.from_numpy(self.rows.scales)
+        scales, settled = torch.from_numpy(self.rows.scales), False
+        enough = 0.8 * min(term.margin * term.weight**0.5 for term in self.terms) / self.rows.level
 
         def objective(x: ndarray) -> tuple[float, ndarray]:
+            nonlocal settled
             residual = problem.residual(torch.from_numpy(x).float()[None])
+            settled = penalty is None and float(residual.abs().max()) < enough
             value, gradient = residual.double().square().sum() / 2, problem.A.rmatvec(residual)[0].double()
             if penalty is not None:
                 fluence = scales * torch.from_numpy(x)
                 value, gradient = value + penalty(fluence), gradient + scales * _slope(penalty, fluence)
             return float(value), gradient.numpy()
 
+        def stop_within_margins(_: ndarray) -> None:
+            if settled:
+                raise StopIteration
+
         bounds = scipy.optimize.Bounds(0, np.where(self.allowed, np.inf, 0))
         options = {"maxiter": iterations, "maxfun": 2 * iterations + 20, "ftol": 0, "gtol": 0}
-        result = scipy.optimize.minimize(objective, self.x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        result = scipy.optimize.minimize(
+            objective, self.x, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=stop_within_margins
+        )
         self.x = result.x.clip(0)
 
     def meet_goals(self, penalty: L1 | L1MinusL2 | None = None) -> bool:

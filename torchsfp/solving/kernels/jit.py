@@ -16,9 +16,14 @@ def kernel(function: Callable) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     options["fastmath"] = {"reassoc", "contract", "nsz", "arcp"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache
         return numba.njit(**options)(function)
+    # Before it reads its cache, Numba spends a second importing a runtime that these kernels do not use.
+    cache = getattr(compiled, "_cache", None)
+    if cache is not None and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
+    return compiled
 
 
 def in_parallel(make_worker: Callable[[], Callable[[int, int], None]], size: int, block: int) -> None:
