@@ -1,5 +1,5 @@
 run: campaign.run
 first: 0
-count: 2000
+count: 700
 output: results/campaign.csv
 quick: {count: 3}

@@ -16,13 +16,15 @@ IMAGES = randn(4, 1, 8, 8).float().relu()
 
 
 def blur(**options):
-    return deepinv.physics.Blur(torch.tensor([[[[0.1, 0.1], [0.1, 0.7]]]]), padding="circular", **options)
+    return deepinv.physics.Blur(
+        torch.tensor([[[[0, 0.1, 0], [0.1, 0.7, 0.05], [0, 0.05, 0]]]]), padding="circular", **options
+    )
 
 
 def test_a_noisy_physics_is_used_without_its_noise_and_agrees_with_deepinv():
     physics = blur(noise_model=deepinv.physics.GaussianNoise(0.5))
     y, options = physics.A(IMAGES), {"data_fidelity": deepinv.optim.L2(), "stepsize": 1.0, "max_iter": 300}
-    ours = Reconstructor(penalty=sfp.L1(0.05), tol=1e-6)(y, physics)
+    ours = Reconstructor(penalty=sfp.L1(0.05), tol=1e-5)(y, physics)
     close(ours, deepinv.optim.PGD(prior=deepinv.optim.L1Prior(), lambda_reg=0.05, **options)(y, physics), 1e-3)
     close(ours, deepinv.optim.PGD(prior=Prior(sfp.L1(0.1)), lambda_reg=0.5, **options)(y, physics), 1e-3)
     close(Prior(sfp.L1())(IMAGES), deepinv.optim.L1Prior()(IMAGES), 1e-5)

@@ -46,7 +46,7 @@ def draw_slice(axes: Any, case: Case, plan: Plan) -> None:
     z = masks[min(goals, key=lambda goal: goal.upper).structure].sum((1, 2)).argmax()
     dose = volume(plan.dose, slice(None))[z]
     axes.figure.colorbar(axes.imshow(dose, cmap="inferno"), label="dose, Gy", shrink=0.7)
-    for position, mask in enumerate(masks.values()):
+    for position, mask in reversed([*enumerate(masks.values())]):  # the first on top
         if mask[z].any():
             axes.contour(
                 *(np.arange(-1, size + 1) for size in shape[:0:-1]), np.pad(mask[z], 1), [0.5], colors=f"C{position}"
