@@ -4,6 +4,9 @@ BIN := .venv/bin
 # Two test processes with one thread each beat one process with two.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+# Compiling modules as they are first imported is much quicker than compiling all that pip installs.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test bench planning interop api
 
 demo: .venv/installed
@@ -32,24 +35,24 @@ api: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile torch==2.13.0
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 .venv/installed-%: .venv/installed
-	$(BIN)/pip install -q -e '.[$*]'
+	$(BIN)/pip install -q --no-compile -e '.[$*]'
 	touch $@
 
 # deepinv needs torchvision, which needs its own build of torch.
 .venv-interop/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-interop
-	.venv-interop/bin/pip install -q torch==2.14.1 torchvision==0.29.1
-	.venv-interop/bin/pip install -q -e . deepinv pytest hypothesis
+	.venv-interop/bin/pip install -q --no-compile torch==2.14.1 torchvision==0.29.1
+	.venv-interop/bin/pip install -q --no-compile -e . deepinv pytest hypothesis
 	touch $@
 
 # pyRadPlan caps NumPy, and a newer pydantic breaks its photon engine.
 .venv-planning/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-planning
-	.venv-planning/bin/pip install -q torch==2.13.0
-	.venv-planning/bin/pip install -q -e . pyradplan==0.5.0 'pydantic<2.14' suppy
+	.venv-planning/bin/pip install -q --no-compile torch==2.13.0
+	.venv-planning/bin/pip install -q --no-compile -e . pyradplan==0.5.0 'pydantic<2.14' suppy
 	touch $@
