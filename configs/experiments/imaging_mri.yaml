@@ -2,7 +2,7 @@ run: imaging.compare
 task: mri
 size: 128
 crop: 128
-weights: [3.0e-5, 1.0e-4, 3.0e-4, 1.0e-3]
+weights: [1.0e-4, 1.0e-3, 1.0e-2]
 iterations: 300
 depth: 10
 width: 32
