@@ -7,16 +7,21 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling modules as they are first imported is much quicker than compiling all that pip installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench planning interop api
+.PHONY: demo test lint pytest bench planning interop api
 
 demo: .venv/installed
 	$(BIN)/torchsfp demo
 
 test: .venv/installed-test
+	$(MAKE) -j2 lint pytest
+
+lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+
+pytest:
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
 
 bench: .venv/installed-bench .venv-interop/installed
 	$(BIN)/python -m experiments bench_lasso --device $(DEVICE)

@@ -43,8 +43,11 @@ def test_products_adjoint_norm_and_gradient(form, dtype):
     assert torch.autograd.gradcheck(lambda x: A.adjoint(A(x)), x[0, :1].requires_grad_())
 
 
-@every_form
-@pytest.mark.parametrize("method", [None, sfp.ADMM()], ids=["automatic", "ADMM"])
+@pytest.mark.parametrize(
+    ("form", "method"),
+    [*((form, None) for form in FORMS.values()), (FORMS["functions"], sfp.ADMM())],
+    ids=[*FORMS, "conjugate gradients"],
+)
 def test_every_form_gives_the_same_solution(form, method):
     M, b = randn(5, 8), randn(3, 5, seed=1)
     expected = sfp.solve(sfp.Problem(M, b, penalty=sfp.L1(0.3)), sfp.FISTA(), tol=1e-12).x

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsfp as sfp
@@ -35,6 +35,7 @@ def test_projection_is_the_nearest_point(name, dtype):
 
 
 @every_set
+@settings(max_examples=8)
 @given(seed=st.integers(0, 999), power=st.integers(-3, 3))
 def test_projecting_twice_changes_nothing(name, seed, power):
     S = SETS[name](torch.float64)

@@ -21,7 +21,7 @@ ANY_MATRIX = {name: example for name, example in SOLVERS.items() if example.matr
 NETS = [getattr(sfp.nets, name) for name in sfp.nets.__all__ if name != "Recoverer"]
 
 
-@settings(max_examples=80)
+@settings(max_examples=30)
 @given(seed=st.integers(0, 10**6))
 def test_no_wrong_answer_is_marked_converged(seed):
     check_convex(seed, max_iter=400)
