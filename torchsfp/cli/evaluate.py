@@ -2,20 +2,18 @@
 
 import torch
 
-from ..io import load
 from ..io.arrays import split_source
 from ..io.outputs import check_output
 from ..io.tables import Layout
 from ..io.writing import FIGURE_SUFFIXES, figure_file, literal
 from ..layers import FISTA, ISTA
-from ..nets import Recoverer
 from ..penalties import L1
 from ..problem import Problem
 from ..tensors import as_count
 from ..training import SparseSignals, nmse_db
 from ..training.baseline import tuned_weight
 from ..unrolled import Unrolled
-from .inputs import Orientation, as_device, read_signals
+from .inputs import Orientation, as_device, read_network, read_signals
 from .report import DONE, print_table, say
 
 
@@ -52,9 +50,7 @@ def evaluate(
     check_output(output, inputs=[split_source(name)[0] for name in (*models, b, x) if name], suffixes=FIGURE_SUFFIXES)
     target, curves = as_device(device), {}
     for position, model in enumerate(models):
-        net = load(model).to(target)
-        if not isinstance(net, Recoverer):
-            raise ValueError(f"{model} holds a bare stack without A, but evaluate needs a network from b to x")
+        net = read_network(model, "evaluate").to(target)
         A = net.A
         if b is not None and x is not None:
             measured = read_signals(b, A.output_shape, Layout(), signals).to(target)

@@ -7,8 +7,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ..io import load
 from ..io.arrays import read_array
 from ..io.tables import Layout
+from ..nets import Recoverer
 from ..operators.convert import is_scipy_sparse
 from ..tensors import as_tensor
 
@@ -40,6 +42,13 @@ def read_signals(source: str, shape: tuple[int, ...], layout: Layout, signals: O
         each = f"each of its {signals}" if signals and len(found) == 2 else "each signal"
         raise ValueError(f"{source} has shape {found}, but {each} must have {' × '.join(map(str, shape))} entries")
     return data
+
+
+def read_network(source: str, user: str) -> Recoverer:
+    net = load(source)
+    if not isinstance(net, Recoverer):
+        raise ValueError(f"{source} holds a bare stack without A, but {user} needs a network from b to x")
+    return net
 
 
 def as_device(name: str) -> torch.device:

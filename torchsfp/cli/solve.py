@@ -6,18 +6,16 @@ from typing import Any, Literal
 import torch
 
 from .. import layers, solving
-from ..io import load
 from ..io.arrays import split_source
 from ..io.outputs import check_output
 from ..io.tables import Layout
 from ..io.writing import ARRAY_SUFFIXES, write_array
-from ..nets import Recoverer
 from ..operators import as_operator
 from ..penalties import L1, OSCAR, ElasticNet, L1MinusL2, LHalf, Penalty
 from ..problem import Problem, gamma_max
 from ..sets import Box, L1Ball, L2Ball, LinfBall, NonNegative, Set, Sparse
 from ..tensors import length, nonzero
-from .inputs import Orientation, as_device, by_name, read_matrix, read_signals
+from .inputs import Orientation, as_device, by_name, read_matrix, read_network, read_signals
 from .report import DONE, NOT_MET, say
 
 PenaltyName = Literal["l1", "l1-l2", "elastic-net", "half", "oscar", "none"]
@@ -157,9 +155,7 @@ def _constraint(nonnegative: bool, lower: float | None, upper: float | None, spa
 def _apply(
     model: str, A: str | None, b: str, layout: Layout, signals: Any, device: torch.device, output: str | None
 ) -> int:
-    net = load(model)
-    if not isinstance(net, Recoverer):
-        raise ValueError(f"{model} holds a bare stack without A, but --model needs a network from b to x")
+    net = read_network(model, "--model")
     if A is not None:
         given, probe = as_operator(read_matrix(A, layout)), torch.linspace(1, 2, net.A.shape[1]).log()
         if given.shape != net.A.shape or length(given(probe) - (image := net.A(probe))).max() > 1e-4 * length(image):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from pathlib import Path
 from typing import Any
 
 import safetensors
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .outputs import FilePath, atomic
+from .text import existing
 
 
 def write_container(path: FilePath, kind: str, version: int, description: Any, tensors: dict[str, Tensor]) -> None:
@@ -25,8 +25,7 @@ def write_container(path: FilePath, kind: str, version: int, description: Any, t
 
 def read_container(path: FilePath, kind: str, version: int) -> tuple[Any, dict[str, Tensor]]:
     """The description and the tensors. A file of another kind, a newer one or a damaged one raises."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"{path}: no such file")
+    existing(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
