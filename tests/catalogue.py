@@ -41,6 +41,8 @@ PENALTIES = {
     "ElasticNet": lambda: sfp.ElasticNet(SIZES, 0.5),
     "OSCAR": lambda: sfp.OSCAR(0.1, SIZES / 5),
     "L1MinusL2": lambda: sfp.L1MinusL2(SIZES, alpha=SIZES.flip(0)),
+    "GroupL1": lambda: sfp.GroupL1(SIZES, [2, 0, 2, 7, 0, 2], group_weights=[1.0, 0.0, 2.0]),
+    "group L1-L2": lambda: sfp.GroupL1(SIZES, 2, alpha=SIZES.flip(0) / 2),
     "LHalf": lambda: sfp.LHalf(SIZES),
 }
 
@@ -86,6 +88,8 @@ LAYERS = {
         sfp.ADMM, lambda A, b: sfp.Problem(A, sfp.L2Ball(b, 0.1), penalty=sfp.L1(0.05)), never_waits=True
     ),
     "IHT": Example(lambda: sfp.IHT(3), sfp.Problem, never_waits=True),
+    "OMP": Example(lambda: sfp.OMP(3), sfp.Problem, never_waits=True),
+    "forward selection": Example(lambda: sfp.OMP(3, forward_selection=True), sfp.Problem, never_waits=True),
     "CQ": Example(sfp.CQ, feasibility, never_waits=True),
     "SelfAdaptiveCQ": Example(sfp.SelfAdaptiveCQ, feasibility, never_waits=True),
     "ModifiedCQ": Example(sfp.ModifiedCQ, feasibility),

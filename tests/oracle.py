@@ -50,9 +50,12 @@ def value(g, x):
         case None:
             return 0
         case sfp.L1():
-            return _value(g.weight) * cp.norm1(
-                cp.multiply(1 if g.entry_weights is None else _value(g.entry_weights), x)
-            )
+            weights = 1 if g.entry_weights is None else _value(g.entry_weights.nan_to_num(posinf=0))
+            return _value(g.weight) * cp.norm1(cp.multiply(weights, x))
+        case sfp.GroupL1():
+            labels = np.arange(x.size) // g.size if g.labels is None else _value(g.labels)
+            weights = np.broadcast_to(1 if g.group_weights is None else _value(g.group_weights), labels.max() + 1)
+            return _value(g.weight) * sum(w * cp.norm(x[labels == label]) for label, w in enumerate(weights))
         case sfp.ElasticNet():
             return _value(g.l1) * cp.norm1(x) + _value(g.l2) / 2 * cp.sum_squares(x)
         case sfp.OSCAR():
@@ -86,5 +89,7 @@ def optimum(problem):
         A = _value(one.A.matrix)
         x, z = (cp.Variable(size, complex=start.is_complex()) for size in A.shape[::-1])
         conditions = constraints(one.C, x) + constraints(one.Q, z) + [A @ x == z] * one.constrained
+        if getattr(one.penalty, "entry_weights", None) is not None and one.penalty.entry_weights.isinf().any():
+            conditions.append(x[_value(one.penalty.entry_weights.isinf())] == 0)
         results.append(minimise(cp.sum_squares(A @ x - z) / 2 + value(one.penalty, x), conditions, x))
     return [x for x, _ in results], torch.tensor([least for _, least in results], dtype=torch.float64)

@@ -13,6 +13,7 @@ from .layers import (
     FISTA,
     IHT,
     ISTA,
+    OMP,
     VAMP,
     AcceleratedFBS,
     Barycentric,
@@ -28,11 +29,12 @@ from .layers import (
     TightFrameCQ,
     is_l_stationary,
 )
-from .operators import Identity, LinearOperator, Operator, Stack, adjoint_error, as_operator
-from .penalties import L1, OSCAR, ElasticNet, L1MinusL2, LHalf, MonotoneLinear, Penalty
+from .operators import Identity, LinearOperator, Operator, Repeated, Stack, adjoint_error, as_operator
+from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
     Affine,
+    Bounds,
     Box,
     DoseVolume,
     HalfSpace,
@@ -49,7 +51,7 @@ from .sets import (
     Simplex,
     Sparse,
 )
-from .solving import Path, Solution, Status, path, solve
+from .solving import Path, Solution, Status, explain, path, solve
 from .training import SparseSignals, nmse_db
 from .unrolled import Unrolled
 
@@ -67,11 +69,13 @@ __all__ = [
     "IHT",
     "ISTA",
     "L1",
+    "OMP",
     "OSCAR",
     "VAMP",
     "AcceleratedFBS",
     "Affine",
     "Barycentric",
+    "Bounds",
     "Box",
     "ConvergenceWarning",
     "DoseVolume",
@@ -79,6 +83,7 @@ __all__ = [
     "ElasticNet",
     "ExtendedCQ",
     "GradientCQ",
+    "GroupL1",
     "HalfSpace",
     "Identity",
     "Intersection",
@@ -102,10 +107,12 @@ __all__ = [
     "Point",
     "Preimage",
     "Problem",
+    "Repeated",
     "Resolvent",
     "SelfAdaptiveCQ",
     "Set",
     "Simplex",
+    "Slopes",
     "Solution",
     "Sparse",
     "SparseSignals",
@@ -117,6 +124,7 @@ __all__ = [
     "Unrolled",
     "adjoint_error",
     "as_operator",
+    "explain",
     "fit",
     "gamma_max",
     "imaging",

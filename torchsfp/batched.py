@@ -39,6 +39,17 @@ class Batched(Module):
 
     real_only: ClassVar[bool] = False
     allows_infinity: ClassVar[bool] = False
+    # What a piece does, and what it tells solvers about that.
+    actions: ClassVar[tuple[str, ...]] = ()
+    descriptions: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that acts differently from its parent must not inherit the parent's description."""
+        super().__init_subclass__()
+        for name in cls.descriptions:
+            nearest = next(base for base in cls.__mro__ if vars(base).keys() & {name, *cls.actions})
+            if name not in vars(nearest):
+                setattr(cls, name, next(vars(base)[name] for base in reversed(cls.__mro__) if name in vars(base)))
 
     def __init__(self) -> None:
         super().__init__()

@@ -139,3 +139,13 @@ def largest(scores: Tensor, count: int) -> Tensor:
     cutoff = scores.topk(count, dim=-1, sorted=False).values.amin(-1, keepdim=True)
     above, tied = scores > cutoff, scores == cutoff
     return above | (tied & (tied.cumsum(-1) <= count - above.sum(-1, keepdim=True)))
+
+
+def widest(x: Tensor) -> torch.dtype:
+    """x's dtype in double precision, if its device has that."""
+    dtype = torch.complex128 if x.is_complex() else torch.float64
+    try:
+        x.new_empty(0, dtype=dtype)
+    except (TypeError, RuntimeError):  # Apple's MPS
+        return x.dtype
+    return dtype

@@ -45,7 +45,7 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow():
             sfp.solve(sfp.Problem(A, b.requires_grad_(), penalty=sfp.L1(0.1)), sfp.ISTA(), tol=0, max_iter=iterations)
         return sum(sizes)
 
-    assert saved(5) == saved(200) > 0
+    assert saved(200) == saved(600) > 0
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN:torchsfp.ConvergenceWarning")

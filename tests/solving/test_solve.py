@@ -11,7 +11,7 @@ import torch
 import torchsfp as sfp
 from tests.catalogue import lasso
 from tests.helpers import close, instance, randn
-from torchsfp.solving import compiled
+from torchsfp.solving.loop import compiled
 
 
 def test_a_named_layer_runs_exactly_its_iteration():
@@ -106,7 +106,7 @@ def test_chunks_give_the_same_answers(monkeypatch):
     A, b, _ = instance(batch=9)
     problem = sfp.Problem(A * (1 + randn(9, 1, 1).abs()), b, penalty=sfp.L1(torch.linspace(0.05, 0.5, 9)))
     whole = sfp.solve(problem, sfp.ADMM())
-    monkeypatch.setattr("torchsfp.solving.driver._MATRIX_BYTES", 4000)
+    monkeypatch.setattr("torchsfp.solving.loop.driver._MATRIX_BYTES", 4000)
     chunked = sfp.solve(problem, sfp.ADMM())
     close(chunked.x, whole.x)
     assert torch.equal(chunked.iterations, whole.iterations)

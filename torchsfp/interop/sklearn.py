@@ -6,15 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-import torch
 from numpy import ndarray
 
 from ..errors import ConvergenceWarning, require
-from ..operators import LinearOperator, SparseMatrix
+from ..operators import Centred
 from ..penalties import L1, ElasticNet, L1MinusL2
 from ..problem import Problem
 from ..sets import NonNegative, Sparse
-from ..solving import Status, solve
+from ..solving import solve
 
 require("sklearn", "torchsfp.interop.sklearn")
 
@@ -29,6 +28,8 @@ _DENSIFY_UP_TO = 2**22  # entries
 
 class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Minimises ‖y − Xw − intercept‖²/(2·samples) + alpha·penalty(w), as scikit-learn's `Lasso` does.
+
+    `fit` takes `sample_weight`. Features need no scaling, and a sparse X stays sparse.
 
     Args:
         alpha: the penalty's weight.
@@ -66,17 +67,19 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, accept_sparse="csc", dtype=np.float64, multi_output=True, y_numeric=True)
-        targets = np.asarray(y, dtype=np.float64).reshape(len(y), -1).T
-        means = np.asarray(X.mean(0)).ravel() * self.fit_intercept
-        offsets = targets.mean(1) * self.fit_intercept
-        problem = Problem(_centred(X, means), targets - offsets[:, None], **self._terms(*X.shape))
+        targets, weights = np.asarray(y, dtype=np.float64).reshape(len(y), -1).T, _weights(sample_weight, len(y))
+        if not weights.all():
+            X, targets, weights = X[weights > 0], targets[:, weights > 0], weights[weights > 0]
+        shares, roots = weights / weights.sum(), np.sqrt(weights)
+        means, offsets = shares @ X * self.fit_intercept, targets @ shares * self.fit_intercept
+        A = _centred(X, means, roots) if self.fit_intercept else _scaled_rows(X, roots)
+        problem = Problem(A, (targets - offsets[:, None]) * roots, **self._terms(weights.sum(), X.shape[1]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             solution = solve(problem, tol=self.tol, max_iter=self.max_iter)
-        # Least squares without a penalty is a feasibility problem whose sets need not meet.
-        if not (solution.converged | (solution.status == Status.INFEASIBLE)).all():
+        if not solution.converged.all():
             warnings.warn(solution.summary(), sklearn.exceptions.ConvergenceWarning, stacklevel=2)
         self.coef_ = solution.x.numpy()
         self.intercept_ = offsets - self.coef_ @ means
@@ -89,7 +92,7 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return validate_data(self, X, accept_sparse=("csr", "csc"), reset=False) @ self.coef_.T + self.intercept_
 
-    def _terms(self, samples: int, features: int) -> dict[str, Any]:
+    def _terms(self, samples: float, features: int) -> dict[str, Any]:
         weight, C = self.alpha * samples, NonNegative() if self.positive else None
         if not (0 <= self.l1_ratio <= 1 and 0 <= self.alpha < math.inf):
             raise ValueError(f"need 0 ≤ l1_ratio ≤ 1 and a finite alpha ≥ 0, got {self.l1_ratio} and {self.alpha}")
@@ -105,17 +108,32 @@ class SparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         raise ValueError(f"penalty must be l1, l1-l2, elastic-net or (unless positive) k-sparse, got {self.penalty!r}")
 
 
-def _centred(X: Any, means: ndarray) -> Any:
-    """X minus its column means. A large sparse X stays sparse, and is centred on the fly."""
-    if not means.any():
+def _weights(sample_weight: Any, samples: int) -> ndarray:
+    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
+    if weights.shape not in ((), (samples,)):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but must be ({samples},)")
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise ValueError("sample_weight must be finite and non-negative, and its weights must not all be zero")
+    return np.broadcast_to(weights, samples)
+
+
+def _scaled_rows(X: Any, factors: ndarray) -> Any:
+    if (factors == 1).all():
         return X
+    return (scipy.sparse.diags_array(factors) @ X).tocsc() if scipy.sparse.issparse(X) else X * factors[:, None]
+
+
+def _centred(X: Any, means: ndarray, roots: ndarray) -> Any:
+    """X minus its column means, with each row times its root. A large sparse X stays sparse."""
     if not scipy.sparse.issparse(X) or X.shape[0] * X.shape[1] <= _DENSIFY_UP_TO:
-        return (X.toarray() if scipy.sparse.issparse(X) else X) - means
-    matrix, centre = SparseMatrix(X), torch.from_numpy(means)
-    matrix.prepare()
-    return LinearOperator(
-        lambda w: matrix.matvec(w) - (w @ centre)[:, None],
-        lambda r: matrix.rmatvec(r) - r.sum(-1, keepdim=True) * centre,
-        X.shape,
-        dtype=torch.float64,
-    )
+        X = X.toarray() if scipy.sparse.issparse(X) else X
+        # What rounding leaves of a constant column would be fitted like any other.
+        return _scaled_rows(np.where((X[0] == X).all(0), 0, X - means), roots)
+    # Only a nearly full column can have a mean that swamps its spread, and centring it takes little more room.
+    X = scipy.sparse.csc_array(X)
+    full = np.flatnonzero(np.diff(X.indptr) > X.shape[0] / 2)
+    if len(full):
+        others, block = np.setdiff1d(np.arange(X.shape[1]), full), X[:, full].toarray()
+        block = scipy.sparse.csc_array(np.where((block == block[0]).all(0), 0, block - means[full]))
+        X = scipy.sparse.hstack([X[:, others], block], format="csc")[:, np.argsort(np.concatenate([others, full]))]
+    return Centred(_scaled_rows(X, roots), roots / np.linalg.norm(roots))

@@ -12,6 +12,7 @@ from .forward_backward import FBS, ISTA
 from .iht import IHT, is_l_stationary
 from .mine_fukushima import MineFukushima
 from .modified_cq import ModifiedCQ
+from .omp import OMP
 from .passty import Barycentric, Passty
 from .vamp import VAMP
 
@@ -23,6 +24,7 @@ __all__ = [
     "FISTA",
     "IHT",
     "ISTA",
+    "OMP",
     "VAMP",
     "AcceleratedFBS",
     "Barycentric",

@@ -59,7 +59,12 @@ class ADMM(ProximalLayer):
         image = problem.A.matvec(x)
         direct = isinstance(problem.Q, Point) and not problem.constrained
         w, encoded = (None, ridge.encode(problem.Q.project(image))) if direct else (torch.zeros_like(image), None)
-        return State(x, x, torch.zeros_like(x), w, encoded, ridge, problem.new_memory(x), rho, safe_rho, lipschitz, k)
+        u = torch.zeros_like(x)
+        if not problem.constrained:  # at a solution the multipliers are these; from zero, the textbook's are zero
+            excess = problem.excess(image) * (x != 0).any(-1, keepdim=True)
+            u = problem.A.rmatvec(excess) / column(rho, x)
+            w = None if direct else -column(_COPY_WEIGHT * lipschitz / rho, x) * excess
+        return State(x, x, u, w, encoded, ridge, problem.new_memory(x), rho, safe_rho, lipschitz, k)
 
     def default_rho(self, problem: Problem, x: Tensor, lipschitz: Tensor) -> Tensor:
         if not (problem.convex or problem.constrained or "alpha" in self.learned):

@@ -113,6 +113,11 @@ class Layer(Module):
 
     # What counts as a solution. The defaults suit any layer that solves the problem as stated.
 
+    @property
+    def solves_as_stated(self) -> bool:
+        """Whether the layer keeps the defaults below, so that any judge of the problem can judge its x."""
+        return all(getattr(type(self), name) is getattr(Layer, name) for name in ("target", "certify", "fixed_point"))
+
     def target(self, problem: Problem, x: Tensor) -> Problem:
         """The problem whose solutions are the layer's fixed points, near x."""
         return problem

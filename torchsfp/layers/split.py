@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Certificate, Iterate, Problem
+from ..problem.certificate import emphasis
 from ..sets import Set
 from ..tensors import Number, column, length, precision, ratio
 from .base import Layer, counter
@@ -76,9 +77,11 @@ class SplitLayer(Layer):
         norm = problem.lipschitz(x).sqrt()
         both = ratio(residual, length(nearest).maximum(precision(x) * norm * size)).maximum(ratio(outside, size))
         both = both.maximum(precision(x) * (both > 0))
-        move = length(x - self.fixed_point(Iterate(x), problem, None).x) + precision(x) * size
+        moves = (x - self.fixed_point(Iterate(x), problem, None).x).abs() + precision(x) * x.abs()
+        move = length(moves * emphasis(problem, x))
         balance = ratio(move, length(image - problem.Q.resolvent(image, lam)) / norm)
         never, no_gap = torch.full_like(size, math.inf), torch.full_like(size, math.nan)
-        if problem.convex and isinstance(problem.Q, Set) and isinstance(problem.C, Set | None):
+        sets = isinstance(problem.Q, Set) and isinstance(problem.C, Set | None)
+        if sets and problem.convex and not problem.least_squares:
             return Certificate(objective, residual, no_gap, both, balance)
         return Certificate(objective, residual, no_gap, both.minimum(balance), never)

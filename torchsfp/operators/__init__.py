@@ -5,15 +5,18 @@ from .base import Composition, Operator, Scaled
 from .convert import as_operator
 from .dense import Dense
 from .functions import LinearOperator
-from .sparse import SparseMatrix
-from .structured import Identity, Select, Stack
+from .sparse import Centred, SparseMatrix
+from .structured import Diagonal, Identity, Repeated, Select, Stack
 
 __all__ = [
+    "Centred",
     "Composition",
     "Dense",
+    "Diagonal",
     "Identity",
     "LinearOperator",
     "Operator",
+    "Repeated",
     "Scaled",
     "Select",
     "SparseMatrix",

@@ -12,6 +12,8 @@ from ..tensors import as_count, as_tensor, column, complex_dtype, has_values, le
 from .lanczos import lanczos_bound
 from .ridge import IterativeRidge, Ridge, TightRidge
 
+_PROBES = 12
+
 
 class Operator(Batched):
     """A linear map from n entries to m.
@@ -29,13 +31,18 @@ class Operator(Batched):
 
     frame_bound: float | None = None
     is_complex: bool = False
+    is_matrix: bool = False  # whether its entries can be read
+    actions = ("matvec", "rmatvec")
+    descriptions = ("is_matrix", "entries", "estimate_columns")
     known_norm: Tensor | None
+    known_columns: Tensor | None
 
     def __init__(self, output_shape: int | Sequence[int], input_shape: int | Sequence[int]) -> None:
         super().__init__()
         self.output_shape, self.input_shape = _as_shape(output_shape), _as_shape(input_shape)
         self.shape = (math.prod(self.output_shape), math.prod(self.input_shape))
         self.register_data("known_norm", None, dims=0)
+        self.register_data("known_columns", None, dims=1)
 
     def matvec(self, x: Tensor) -> Tensor:
         """Ax, from `(..., n)` to `(..., m)`."""
@@ -92,6 +99,29 @@ class Operator(Batched):
     def with_norm(self, like: Tensor | None = None) -> Self:
         """A copy that remembers its norm, for an operator that will not change."""
         return self.replace(known_norm=self.norm_bound(like))
+
+    def entries(self, like: Tensor | None = None) -> Tensor:
+        """The operator as a dense matrix, `(..., m, n)`."""
+        like, (m, n) = self.template() if like is None else like, self.shape
+        units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
+        units = units.reshape(len(units), *[1] * len(self.batch_shape), -1).expand(-1, *self.batch_shape, -1)
+        return self.matvec(units).movedim(0, -1) if n <= m else self.rmatvec(units).conj().resolve_conj().movedim(0, -2)
+
+    def column_norms(self, like: Tensor) -> Tensor:
+        """The L2 norm of each column, `(..., n)`: exact for a matrix, and else within a factor of about 3."""
+        return self.estimate_columns(like) if self.known_columns is None else self.known_columns
+
+    @torch.no_grad()
+    def estimate_columns(self, like: Tensor) -> Tensor:
+        generator, total = torch.Generator().manual_seed(0), like.real.new_zeros(())
+        probes = torch.randn(_PROBES, self.shape[0], dtype=like.dtype, generator=generator, device="cpu")
+        for probe in probes.to(like.device):
+            total = total.hypot(self.rmatvec(probe.expand(*self.batch_shape, -1)).abs())
+        return total / _PROBES**0.5
+
+    def with_columns(self, like: Tensor) -> Self:
+        """A copy that remembers its columns' norms."""
+        return self.replace(known_columns=self.column_norms(like))
 
     def frame_constant(self, like: Tensor) -> Tensor:
         """ν, given that AAᴴ = νI."""

@@ -16,6 +16,7 @@ _EXACT_NORM_UP_TO = 512
 class Dense(Operator):
     """A matrix `(m, n)` shared by the batch, or `(..., m, n)` with one for each sample."""
 
+    is_matrix = True
     matrix: Tensor
     transpose: Tensor | None
     U: Tensor | None
@@ -70,6 +71,12 @@ class Dense(Operator):
             gram = unit @ unit.mH if m <= n else unit.mH @ unit
         top = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))[..., -1]
         return nonzero(top).sqrt() * (top > 0) * scale[..., 0, 0] * (1 + 64 * precision(unit))
+
+    def entries(self, like: Tensor | None = None) -> Tensor:
+        return self.matrix if like is None else self._promoted(like)[1]
+
+    def estimate_columns(self, like: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self.matrix.detach(), dim=-2).to(like.real.dtype)
 
     def with_svd(self) -> Self:
         """A copy that remembers its SVD, for a matrix that will not change."""

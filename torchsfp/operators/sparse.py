@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, like
+from ..tensors import as_tensor, inner, like
 from .base import Operator
 
 Compressed = tuple[Tensor, Tensor, Tensor]
@@ -15,6 +15,7 @@ Compressed = tuple[Tensor, Tensor, Tensor]
 class SparseMatrix(Operator):
     """A SciPy or torch sparse matrix, shared by the batch. It is never made dense."""
 
+    is_matrix = True
     pointers: Tensor
     indices: Tensor
     values: Tensor
@@ -85,6 +86,19 @@ class SparseMatrix(Operator):
         result = torch.mv(matrix, rows[0]) if len(rows) == 1 else (matrix @ rows.T.contiguous()).T
         return result.reshape(*x.shape[:-1], matrix.shape[0])
 
+    def _places(self) -> tuple[Tensor, Tensor]:
+        """Each value's row and column."""
+        outer = torch.repeat_interleave(self.pointers.diff(), output_size=len(self.values))
+        return (self.indices, outer) if self.by_columns else (outer, self.indices)
+
+    def entries(self, like: Tensor | None = None) -> Tensor:
+        matrix = self.values.new_zeros(self.shape).index_put(self._places(), self.values)
+        return matrix if like is None else matrix.to(torch.promote_types(matrix.dtype, like.dtype))
+
+    def estimate_columns(self, like: Tensor) -> Tensor:
+        squares = self.values.detach().abs().to(like.real.dtype).square()
+        return squares.new_zeros(self.shape[1]).index_add_(0, self._places()[1], squares).sqrt()
+
     def matvec(self, x: Tensor) -> Tensor:
         return _Product.apply(x, self.values, self, False)
 
@@ -108,9 +122,8 @@ class _Product(torch.autograd.Function):
         if ctx.needs_input_grad[0]:
             for_x = like(_Product.apply(gradient.conj(), A.values, A, not ctx.transposed).conj(), x)
         if ctx.needs_input_grad[1]:
-            outer = torch.repeat_interleave(A.pointers.diff())
-            rows, columns = (outer, A.indices) if ctx.transposed == A.by_columns else (A.indices, outer)
-            for_values = (gradient[..., rows] * x.conj()[..., columns]).reshape(-1, len(outer)).sum(0)
+            rows, columns = A._places()[:: -1 if ctx.transposed else 1]
+            for_values = (gradient[..., rows] * x.conj()[..., columns]).reshape(-1, len(rows)).sum(0)
             for_values = for_values if A.values.is_complex() else for_values.real
         return for_x, for_values, None, None
 
@@ -119,3 +132,30 @@ def _csr(parts: Compressed, columns: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
         return torch.sparse_csr_tensor(*parts, size=(len(parts[0]) - 1, columns), check_invariants=False)
+
+
+class Centred(Operator):
+    """(I − uuᵀ)X for a real sparse X and a unit vector u: X with its (weighted) column means removed, kept sparse."""
+
+    is_matrix = True
+    direction: Tensor
+
+    def __init__(self, matrix: Any, direction: Any) -> None:
+        super().__init__(*matrix.shape)
+        self.matrix = SparseMatrix(matrix)
+        self.register_data("direction", direction, dims=1)
+
+    def _centre(self, y: Tensor) -> Tensor:
+        return y - inner(y, self.direction).unsqueeze(-1) * self.direction
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self._centre(self.matrix.matvec(x))
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.matrix.rmatvec(self._centre(y))
+
+    def entries(self, like: Tensor | None = None) -> Tensor:
+        return self._centre(self.matrix.entries(like).T).T
+
+    def estimate_columns(self, like: Tensor) -> Tensor:
+        return (self.matrix.column_norms(like).square() - self.matrix.rmatvec(self.direction).square()).relu().sqrt()

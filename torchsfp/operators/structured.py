@@ -1,13 +1,13 @@
-"""Operators that only move entries about: the identity, a selection and a stack."""
+"""Operators that only scale or move entries: the identity, a selection, a stack and a repetition."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..batched import Group
-from ..tensors import broadcast_shape, column
+from ..tensors import as_count, broadcast_shape, column
 from .base import Operator
 from .convert import as_operator
 
@@ -80,3 +80,46 @@ class Stack(Operator):
             block.rmatvec(part) for block, part in zip(self.operators, y.split(self.sizes, -1), strict=True)
         )
         return sum(rest, first)
+
+
+class Diagonal(Operator):
+    """x ↦ factors·x, for real factors `(..., n)`."""
+
+    factors: Tensor
+
+    def __init__(self, factors: Tensor) -> None:
+        super().__init__(factors.shape[-1], factors.shape[-1])
+        self.register_data("factors", factors, dims=1)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.factors * x
+
+    rmatvec = matvec  # type: ignore[assignment]
+
+
+class Repeated(Operator):
+    """X ↦ AX, for `count` measurement vectors side by side: X is `(..., n, count)` and B is `(..., m, count)`.
+
+    `GroupL1(weight, count)` then makes the vectors share their support.
+    """
+
+    def __init__(self, operator: Any, count: int) -> None:
+        operator, count = as_operator(operator), as_count(count, "count", 1)
+        super().__init__((*operator.output_shape, count), (*operator.input_shape, count))
+        self.operator, self.count, self.frame_bound = operator, count, operator.frame_bound
+
+    def _each(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        x = x.expand(*broadcast_shape(self.batch_shape, x.shape[:-1]), x.shape[-1])
+        return product(x.unflatten(-1, (-1, self.count)).movedim(-1, 0)).movedim(0, -1).flatten(-2)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self._each(self.operator.matvec, x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self._each(self.operator.rmatvec, y)
+
+    def estimate_norm(self, like: Tensor) -> Tensor:
+        return self.operator.norm_bound(like)
+
+    def estimate_columns(self, like: Tensor) -> Tensor:
+        return self.operator.column_norms(like).repeat_interleave(self.count, -1)

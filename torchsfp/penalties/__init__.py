@@ -1,10 +1,12 @@
 """Penalties, each given by its value and its proximal operator."""
 
 from .base import Penalty
+from .group import GroupL1
 from .half import LHalf
 from .l1 import L1, ElasticNet
 from .l1_minus_l2 import L1MinusL2
 from .monotone import MonotoneLinear
 from .oscar import OSCAR
+from .slopes import Slopes
 
-__all__ = ["L1", "OSCAR", "ElasticNet", "L1MinusL2", "LHalf", "MonotoneLinear", "Penalty"]
+__all__ = ["L1", "OSCAR", "ElasticNet", "GroupL1", "L1MinusL2", "LHalf", "MonotoneLinear", "Penalty", "Slopes"]

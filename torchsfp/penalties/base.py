@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..sets import Resolvent, Set
 from ..tensors import Number, column, inner, length, non_negative
+from .slopes import Slopes
 
 _INNER_STEPS = 5
 
@@ -20,6 +21,8 @@ class Penalty(Resolvent):
 
     convex: bool = True
     has_value: bool = True  # false for a denoiser, which is a prox of no known function
+    actions = ("forward", "prox", "threshold", "prox_within", "constrained_prox")
+    descriptions = ("slopes",)
     weight: Tensor
 
     def __init__(self, weight: Any = 1.0) -> None:
@@ -33,6 +36,10 @@ class Penalty(Resolvent):
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
         """argmin over y of step·g(y) + ½‖y − x‖². The step is a scalar or one per sample."""
         raise NotImplementedError
+
+    def slopes(self, n: int) -> Slopes | None:
+        """The penalty on n entries as `Slopes`, if it has that form. That opens the fastest methods to it."""
+        return None
 
     def resolvent(self, x: Tensor, step: Number) -> Tensor:
         return self.prox(x, step)

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..sets import Box, L2Ball, Set, Sparse
+from ..sets import Box, L1Ball, L2Ball, Set, Sparse
 from ..tensors import Number, column, inner, like, non_negative, soft_threshold
 from .base import Penalty, norm_gap
+from .slopes import Slopes, charge, weighted
 
 
 class L1(Penalty):
@@ -16,30 +17,33 @@ class L1(Penalty):
 
     Args:
         weight: a scalar or one per sample.
-        entry_weights: `(..., n)`, all 1 by default.
+        entry_weights: `(..., n)`, all 1 by default. 0 leaves an entry unpenalised, and inf holds it at zero.
     """
 
+    allows_infinity = True
     entry_weights: Tensor | None
 
     def __init__(self, weight: Any = 1.0, *, entry_weights: Any = None) -> None:
         super().__init__(weight)
-        entry_weights = None if entry_weights is None else non_negative(entry_weights, "entry_weights")
+        entry_weights = None if entry_weights is None else non_negative(entry_weights, "entry_weights", finite=False)
         self.register_data("entry_weights", entry_weights, dims=1)
 
     def threshold(self, x: Tensor, step: Number) -> Tensor:
-        threshold, entries = super().threshold(x, step), self.entry_weights
-        return threshold if entries is None else threshold * like(entries, x)
+        return weighted(super().threshold(x, step), self.entry_weights)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.entry_weights is None:
             return like(self.weight, x) * x.abs().sum(-1)
-        return (self.threshold(x, 1.0) * x.abs()).sum(-1)
+        return charge(self.threshold(x, 1.0), x.abs())
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
         return soft_threshold(x, self.threshold(x, step))
 
+    def slopes(self, n: int) -> Slopes:
+        return Slopes(self.weight, self.entry_weights)
+
     def has_closed_prox(self, C: Set) -> bool:
-        return isinstance(C, Box) or (isinstance(C, L2Ball) and C.about_origin) or isinstance(C, Sparse)
+        return isinstance(C, Box | Sparse) or (isinstance(C, L1Ball | L2Ball) and C.about_origin)
 
     def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
         bound = self.threshold(x, 1.0)
@@ -69,9 +73,35 @@ class ElasticNet(Penalty):
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
         return soft_threshold(x, self.threshold(x, step)) / (1 + column(step, x) * column(self.l2, x))
 
+    def slopes(self, n: int) -> Slopes:
+        return Slopes(self.weight, ridge=column(self.l2, self.l2))
+
     has_closed_prox = L1.has_closed_prox
 
     def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
         # The elastic net is a lasso whose data term includes the quadratic.
         smooth = misfit + self.l2 / 2 * inner(x, x)
-        return L1(self.weight).gap(x, gradient + column(self.l2, x) * x, smooth, nonnegative)
+        return L1().with_weight(self.weight).gap(x, gradient + column(self.l2, x) * x, smooth, nonnegative)
+
+
+class Separable(L1):
+    """Any convex `Slopes` without groups, as a penalty. A problem with rescaled columns has one."""
+
+    ridge: Tensor
+
+    def __init__(self, weight: Tensor, entry_weights: Tensor, ridge: Tensor) -> None:
+        super().__init__()
+        self.weight, self.entry_weights = weight, entry_weights
+        self.register_data("ridge", ridge, dims=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x) + inner(self.ridge * x, x) / 2
+
+    def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
+        return super().prox(x, step) / (1 + column(step, x) * self.ridge)
+
+    def slopes(self, n: int) -> Slopes:
+        return Slopes(self.weight, self.entry_weights, self.ridge)
+
+    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
+        return super().gap(x, gradient + self.ridge * x, misfit + inner(self.ridge * x, x) / 2, nonnegative)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..sets import NonNegative, Set
 from ..tensors import Number, column, like, non_negative, nonzero, norm, soft_threshold
 from .base import Penalty
+from .slopes import Slopes
 
 
 class L1MinusL2(Penalty):
@@ -30,6 +31,9 @@ class L1MinusL2(Penalty):
     def prox(self, x: Tensor, step: Number = 1.0, *, alpha: Number | None = None) -> Tensor:
         threshold = self.threshold(x, step)
         return self._expand(x, soft_threshold(x, threshold), threshold, alpha, signed=True)
+
+    def slopes(self, n: int) -> Slopes:
+        return Slopes(self.weight, alpha=self.alpha)
 
     def has_closed_prox(self, C: Set) -> bool:
         return isinstance(C, NonNegative)

@@ -2,14 +2,17 @@
 
 from .certificate import Certificate, Iterate, certify, fixed_point
 from .construct import gamma_max, multiple_sets, stationary_measurements
+from .form import Form, describe
 from .problem import Problem, SplitProblem
 
 __all__ = [
     "Certificate",
+    "Form",
     "Iterate",
     "Problem",
     "SplitProblem",
     "certify",
+    "describe",
     "fixed_point",
     "gamma_max",
     "multiple_sets",

@@ -1,6 +1,7 @@
 """How far a point is from solving a problem, in terms that neither the step nor the data's scale can fake."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,14 @@ from torch import Tensor
 
 from ..sets import NonNegative
 from ..tensors import column, inner, length, nonzero, precision, ratio
+from .form import Form, describe
+from .gap import form_gap, outside
 from .problem import Problem
+
+Refine = Callable[[Tensor], Tensor]
+
+_ALIKE = 4  # columns within this factor of the longest count as equally long
+_EXACT = 100  # a relative residual below this many times the precision is rounding
 
 
 class Iterate(NamedTuple):
@@ -37,8 +45,16 @@ class Certificate(NamedTuple):
     obstruction: Tensor
 
 
-def certify(problem: Problem, iterate: Iterate, step: Tensor | None = None) -> Certificate:
-    """Measure an iterate. `step` matters only if the problem is not convex, where fixed points depend on it."""
+def certify(
+    problem: Problem, iterate: Iterate, step: Tensor | None = None, *, refine: Refine | None = None
+) -> Certificate:
+    """Measure an iterate.
+
+    Args:
+        step: matters only if the problem is not convex, where fixed points depend on it.
+        refine: for least squares with a `Form`, maps ∇f(x) to a Newton step Δ. The residual at x + Δ is a far better
+            dual point than that at x, since Δ is never rounded into x.
+    """
     x, penalty = iterate.x, problem.penalty
     image = problem.A.matvec(x)
     nearest = problem.Q.project(image)
@@ -52,13 +68,31 @@ def certify(problem: Problem, iterate: Iterate, step: Tensor | None = None) -> C
         violation = ratio(length(image - nearest), length(nearest))
         misfit, slack = torch.zeros_like(misfit), inner(force, nearest - image).abs()
     gradient = problem.A.rmatvec(force)
-    objective = misfit if penalty is None else misfit + penalty(x)
+    value = torch.zeros_like(misfit) if penalty is None else penalty(x)
+    objective = misfit + value
 
-    gap = _gap(problem, x, gradient, misfit) + slack
+    gap = None if refine is not None else _norm_gap(problem, x, gradient, misfit)
+    known = gap is not None and not gap.isnan().any()
+    if not known and isinstance(form := _form_with_gap(problem, x), Form):
+        shift = None
+        if refine is not None:
+            moved = problem.A.matvec(newton := refine(gradient))
+            gradient, shift = problem.A.rmatvec(force + moved), (newton, length(moved))
+        columns = problem.A.column_norms(x) if problem.A.is_matrix else None
+        size, unexplained = length(nearest), (2 * misfit).sqrt()
+        gap = form_gap(form, x, gradient, unexplained, columns, size, shift)
+        gap = torch.where(gap.isinf() & objective.isfinite(), math.nan, gap)
+        violation = violation.maximum(outside(form, x))
+        known = columns is not None or not gap.isnan().any()
+    gap = torch.full_like(misfit, math.nan) if gap is None else (gap + slack).minimum(objective)
+
     # A gap that rounds to zero proves nothing beyond the dtype's precision, unless x is exactly zero.
-    optimality = ratio(gap, objective).maximum(precision(x) * (x != 0).any(-1))
+    optimality = ratio(gap, objective)
+    if not problem.constrained:
+        optimality = optimality.minimum(_exact_fit(problem, x, value, ratio(residual, length(nearest))))
+    optimality = optimality.maximum(precision(x) * (x != 0).any(-1))
     obstruction = torch.full_like(gap, math.inf)
-    if gap.isnan().any():
+    if not known:
         if problem.constrained:
             step = 1 / (dual_step.squeeze(-1) * problem.lipschitz(x))
         elif step is None or problem.convex:
@@ -82,14 +116,31 @@ def fixed_point(problem: Problem, iterate: Iterate, step: Tensor | None = None) 
     return Iterate(*problem.prox(x - column(step, x) * problem.A.rmatvec(multiplier), step, iterate.memory), multiplier)
 
 
-def _gap(problem: Problem, x: Tensor, gradient: Tensor, misfit: Tensor) -> Tensor:
+def _norm_gap(problem: Problem, x: Tensor, gradient: Tensor, misfit: Tensor) -> Tensor | None:
+    """The penalty's own gap, which is the cheapest."""
     nonnegative = isinstance(problem.C, NonNegative)
-    gap = None
-    if problem.penalty is not None and problem.convex and (problem.C is None or nonnegative):
-        gap = problem.penalty.gap(x, gradient, misfit, nonnegative)
+    if problem.penalty is None or not problem.convex or not (problem.C is None or nonnegative):
+        return None
+    gap = problem.penalty.gap(x, gradient, misfit, nonnegative)
     if gap is None:
-        return torch.full_like(misfit, math.nan)
+        return None
     return torch.where((x >= 0).all(-1), gap.relu(), math.nan) if nonnegative else gap.relu()
+
+
+def _form_with_gap(problem: Problem, x: Tensor) -> Form | str | None:
+    """Feasibility is judged by distance, and so is least squares on an operator, whose optimum may lie far away."""
+    if not problem.convex or (problem.penalty is None and not (problem.least_squares and problem.A.is_matrix)):
+        return None
+    return describe(problem, x)
+
+
+def _exact_fit(problem: Problem, x: Tensor, value: Tensor, misfit: Tensor) -> Tensor:
+    """The relative residual, where that decides: if the optimum is zero, a relative gap never falls."""
+    if problem.penalty is None:
+        return misfit
+    slopes = problem.penalty.slopes(x.shape[-1])
+    idle = False if slopes is None else slopes.weight == 0
+    return torch.where((value == 0) & (idle | (misfit < _EXACT * precision(x))), misfit, math.inf)
 
 
 def _stationarity(
@@ -98,9 +149,16 @@ def _stationarity(
     """The move of one forward-backward step, relative to the two moves that should cancel in it."""
     x, size = iterate.x, length(iterate.x)
     following, memory = problem.prox(x - column(step, x) * gradient, step, iterate.memory)
-    move = length(x - following) + precision(x) * size  # a move lost to rounding must not count as none
+    moves = (x - following).abs() + precision(x) * x.abs()  # a move lost to rounding must not count as none
+    unsettled = torch.zeros_like(size)
     if memory is not None and iterate.memory is not None:
-        move = move + step * length(memory - iterate.memory)
+        unsettled = step * length(memory - iterate.memory)
+    never, balance, acting = torch.full_like(size, math.inf), torch.zeros_like(size), torch.zeros_like(size) > 0
+    if problem.penalty is not None:
+        strength = problem.penalty.strength(x, step)
+        balance, acting = ratio(length(moves) + unsettled, strength.maximum(step * length(gradient))), strength > 0
+        if acting.all():
+            return balance, never
 
     # With no penalty acting, the gradient itself vanishes: then Ax must reach Q, or r be orthogonal to every move.
     norm = problem.lipschitz(x).sqrt()
@@ -109,14 +167,16 @@ def _stationarity(
     feasibility = feasibility.maximum(precision(x) * (residual > 0))
     if problem.C is not None:
         feasibility = feasibility.maximum(ratio(length(x - problem.C.project(x)), size))
-    orthogonality = ratio(move, step * norm * residual)
-    unpenalised = feasibility.minimum(orthogonality)
-    never = torch.full_like(move, math.inf)
-    if problem.penalty is None:
-        return (feasibility, orthogonality) if problem.convex else (unpenalised, never)
-    strength = problem.penalty.strength(x, step)
-    balance = ratio(move, strength.maximum(step * length(gradient)))
-    return torch.where(strength > 0, balance, unpenalised), never
+    orthogonality = ratio(length(moves * emphasis(problem, x)) + unsettled, step * norm * residual)
+    if problem.penalty is None and problem.convex and not problem.least_squares:
+        return feasibility, orthogonality
+    return torch.where(acting, balance, feasibility.minimum(orthogonality)), never
+
+
+def emphasis(problem: Problem, x: Tensor) -> Tensor:
+    """A factor for each entry's move, so that a short column's is not hidden beside a long one's."""
+    columns = problem.A.column_norms(x)
+    return torch.where(columns > 0, columns.amax(-1, keepdim=True) / (_ALIKE * columns), 1).clamp(min=1)
 
 
 def _dual_step(iterate: Iterate, image: Tensor) -> Tensor:

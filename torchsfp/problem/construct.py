@@ -10,8 +10,9 @@ from torch import Tensor
 from ..operators import Scaled, Select, Stack, as_operator
 from ..operators.ridge import multiply
 from ..penalties import L1, L1MinusL2, Penalty
-from ..sets import NonNegative, Point, Product, Set
+from ..sets import Point, Product, Set
 from ..tensors import as_tensor, column, length, nonzero, norm, precision
+from .form import describe, is_orthant
 from .problem import Problem
 
 
@@ -45,18 +46,31 @@ def multiple_sets(
 def gamma_max(problem: Problem) -> Tensor:
     """The least L1 weight at which x = 0 is optimal, for each sample: ‖AᴴP_Q(0)‖∞.
 
-    It allows for entry weights and for C = NonNegative().
+    It allows for entry weights, groups and x ≥ 0. Unpenalised entries are fitted first, and only the others are zero.
     """
-    if problem.C is not None and not isinstance(problem.C, NonNegative):
-        raise ValueError(f"gamma_max needs C to be absent or NonNegative, got {type(problem.C).__name__}")
     flat, x, batch = problem.flattened()
+    form = describe(flat if flat.penalty and flat.penalty.slopes(x.shape[-1]) else flat.replace(penalty=None), x)
+    if isinstance(form, str) or not (problem.C is None or is_orthant(form.bounds)):
+        raise ValueError(f"gamma_max needs C to be absent or NonNegative, got {type(problem.C).__name__}")
+    slopes = form.slopes
+    entries = torch.ones_like(x[:1, :1].real) if slopes.entries is None else slopes.entries
+    if (entries == 0).any():
+        x = _unpenalised_fit(flat, slopes.spread(entries == 0, x.shape[-1]).expand_as(x), x)
     gradient = flat.gradient(x)
-    pull = gradient.abs() if flat.C is None else (-gradient).relu()
-    if isinstance(flat.penalty, L1) and flat.penalty.entry_weights is not None:
-        if (flat.penalty.entry_weights == 0).any():
-            raise ValueError("gamma_max needs positive entry_weights: an unpenalised entry is never forced to zero")
-        pull = pull / flat.penalty.entry_weights
-    return pull.amax(-1).reshape(batch)
+    pull = slopes.sizes(gradient if flat.C is None else (-gradient).relu())
+    return torch.where(entries > 0, pull / nonzero(entries), 0).amax(-1).reshape(batch)
+
+
+def _unpenalised_fit(problem: Problem, free: Tensor, x: Tensor) -> Tensor:
+    """The least-squares fit on the `free` entries."""
+    if problem.C is not None or not problem.least_squares:
+        raise ValueError("gamma_max allows an entry weight of zero only for a plain b and no C")
+    index = free.any(0).nonzero().squeeze(-1)
+    units = x.new_zeros(len(index), *x.shape).scatter_(-1, index[:, None, None].expand(-1, len(x), 1), 1) * free
+    columns = problem.A.matvec(units).permute(1, 2, 0)
+    scales = nonzero(norm(columns.mT)).mT
+    fit = torch.linalg.pinv(columns / scales) @ -problem.residual(x).unsqueeze(-1)
+    return x.index_copy(-1, index, (fit / scales.mT).squeeze(-1))
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from ..operators import Dense, Operator, as_operator
 from ..operators.base import common_dtype, flatten
 from ..penalties import Penalty
 from ..sets import Point, Resolvent, Set
-from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, inner, like, nonzero
+from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, has_values, inner, like, nonzero
 
 
 class Problem(Batched):
@@ -66,6 +66,7 @@ class Problem(Batched):
                     raise ValueError(f"{role}: {type(piece).__name__} needs real entries, but the problem is complex")
         if self.constrained and self.penalty is None:
             raise ValueError("constrained=True minimises the penalty, so it needs one, such as L1()")
+        self._check_held_entries()
         batch = self.replace(penalty=None).batch_shape
         if self.penalty is not None and self.penalty.batch_shape:
             own = self.penalty.batch_shape
@@ -75,6 +76,15 @@ class Problem(Batched):
                     f"penalty: its weights have batch shape {own}, but must be scalars or one per sample, {batch}. "
                     "For one weight per entry of x, use L1(weight, entry_weights=...)"
                 )
+
+    def _check_held_entries(self) -> None:
+        entries = getattr(self.penalty, "entry_weights", None)
+        bounds = self.C.bounds() if entries is not None and has_values(entries) and isinstance(self.C, Set) else None
+        if entries is None or bounds is None or not (held := entries.isinf().cpu()).any():
+            return
+        excluded = [sign * side.cpu() > 0 for side, sign in zip(bounds[:2], (1, -1), strict=True) if side is not None]
+        if any((held & mask).any() for mask in excluded) or (bounds.total is not None and held.all(-1).any()):
+            raise ValueError("penalty: an infinite entry weight holds its entry at zero, which C does not allow")
 
     @property
     def dtype(self) -> torch.dtype:
@@ -98,6 +108,11 @@ class Problem(Batched):
     @property
     def convex(self) -> bool:
         return all(getattr(part, "convex", True) for part in (self.Q, self.C, self.penalty))
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether Q is plain measurements b, which Ax should be near but need not equal."""
+        return not self.constrained and isinstance(self.Q, Set) and self.Q.point() is not None
 
     def residual(self, x: Tensor) -> Tensor:
         """r(x) = Ax − P_Q(Ax). This and the methods below take flat x, `(..., n)`."""
@@ -160,6 +175,10 @@ class Problem(Batched):
             return data.expand(*batch, *sample).reshape(size, *sample)
 
         return self.map_data(flat), x.expand(*batch, n).reshape(size, n), batch
+
+    def at_precision(self, x: Tensor) -> Self:
+        """A copy whose data have x's precision."""
+        return self.map_data(lambda data, _: like(data, x) if data.is_floating_point() or data.is_complex() else data)
 
     def prepared(self, x: Tensor, *, accelerate: bool = False) -> Self:
         """A copy of a flat problem with its norm and everything else that iterations reuse computed once."""

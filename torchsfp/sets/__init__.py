@@ -1,7 +1,7 @@
 """Closed sets, each given by its projection."""
 
 from .balls import L1Ball, L2Ball, LinfBall, Simplex
-from .base import Resolvent, Set
+from .base import Bounds, Resolvent, Set
 from .boxes import Box, NonNegative, Point
 from .combined import Intersection, Preimage, Product
 from .counting import DoseVolume, Sparse
@@ -10,6 +10,7 @@ from .level_set import LevelSet
 
 __all__ = [
     "Affine",
+    "Bounds",
     "Box",
     "DoseVolume",
     "HalfSpace",

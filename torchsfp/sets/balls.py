@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import column, like, non_negative, nonzero, norm, soft_threshold
-from .base import Set
+from .base import Bounds, Set
 
 
 class Ball(Set):
@@ -35,6 +35,9 @@ class L1Ball(Ball):
     def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
         return offset - soft_threshold(offset, _water_level(offset.abs(), radius).relu())
 
+    def bounds(self) -> Bounds:
+        return Bounds(radius=self.radius, center=None if self.about_origin else self.center)
+
 
 class L2Ball(Ball):
     """‖x − center‖₂ ≤ radius."""
@@ -43,12 +46,19 @@ class L2Ball(Ball):
         distance = norm(offset)
         return offset * ((distance - radius).relu() / nonzero(distance))
 
+    def ball(self) -> tuple[Tensor, Tensor]:
+        return self.center, self.radius
+
 
 class LinfBall(Ball):
     """|xᵢ − centerᵢ| ≤ radius for every i."""
 
     def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
         return soft_threshold(offset, radius)
+
+    def bounds(self) -> Bounds:
+        radius = column(self.radius, self.radius)
+        return Bounds(self.center - radius, self.center + radius)
 
 
 class Simplex(Set):
@@ -65,6 +75,9 @@ class Simplex(Set):
         self.check_real(x)
         x = x - x.amax(-1, keepdim=True).detach()  # a large common offset would swallow the total
         return (x - _water_level(x, column(self.total, x))).relu()
+
+    def bounds(self) -> Bounds:
+        return Bounds(torch.zeros_like(self.total.sum()), total=self.total)
 
 
 def _water_level(values: Tensor, total: Tensor) -> Tensor:

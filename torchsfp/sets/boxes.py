@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import has_values, like
-from .base import Set
+from .base import Bounds, Set
 
 
 class Point(Set):
@@ -28,6 +28,9 @@ class Point(Set):
         if b.shape == x.shape and b.dtype == x.dtype:
             return b
         return like(b, x) + torch.zeros_like(x)
+
+    def point(self) -> Tensor:
+        return self.b
 
 
 class Box(Set):
@@ -58,6 +61,9 @@ class Box(Set):
         self.check_real(x)
         return x.clamp(like(self.lower, x), like(self.upper, x))
 
+    def bounds(self) -> Bounds:
+        return Bounds(self.lower, self.upper)
+
 
 class NonNegative(Box):
     """x ≥ 0."""
@@ -68,3 +74,6 @@ class NonNegative(Box):
     def project(self, x: Tensor) -> Tensor:
         self.check_real(x)
         return x.relu()
+
+    def bounds(self) -> Bounds:
+        return Bounds(self.lower)

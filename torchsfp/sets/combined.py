@@ -1,5 +1,7 @@
 """Sets made of other sets."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ from torch import Tensor
 from ..batched import Group
 from ..operators import as_operator
 from ..tensors import broadcast_shape, column, inner, length, like, precision
-from .base import Set
+from .base import Bounds, Set
 
 _MAX_ROUNDS = 5000
 
@@ -30,6 +32,16 @@ class Intersection(Set):
     def check_size(self, size: int, role: str) -> None:
         for member in self.sets:
             member.check_size(size, role)
+
+    def bounds(self) -> Bounds | None:
+        members = [member.bounds() for member in self.sets]
+        if None in members or len(sums := [member for member in members if member.has_sum]) > 1:
+            return None
+        lowers, uppers = ([side for member in members if (side := member[end]) is not None] for end in (0, 1))
+        return (sums[0] if sums else Bounds())._replace(
+            lower=functools.reduce(torch.maximum, lowers) if lowers else None,
+            upper=functools.reduce(torch.minimum, uppers) if uppers else None,
+        )
 
     def project(self, x: Tensor) -> Tensor:
         *others, last = self.sets
@@ -69,6 +81,31 @@ class Product(Set):
             raise ValueError(f"{role}: Product's blocks hold {sum(self.sizes)} entries, but must hold {size}")
         for member, block in zip(self.sets, self.sizes, strict=True):
             member.check_size(block, role)
+
+    def point(self) -> Tensor | None:
+        points = [member.point() for member in self.sets]
+        if any(point is None for point in points):
+            return None
+        blocks = zip(points, self.sizes, self.scales, strict=True)
+        return torch.cat([(scale * point).expand(*self.batch_shape, size) for point, size, scale in blocks], -1)
+
+    def bounds(self) -> Bounds | None:
+        lowers, uppers = [], []
+        for member, size, scale in zip(self.sets, self.sizes, self.scales, strict=True):
+            point = member.point()
+            box = member.bounds() if point is None else Bounds(point, point)
+            if box is None or box.has_sum:
+                return None
+            lowers.append((box.lower, -math.inf, size, scale))
+            uppers.append((box.upper, math.inf, size, scale))
+        return Bounds(*(self._joined(sides) for sides in (lowers, uppers)))
+
+    def _joined(self, sides: list[tuple[Tensor | None, float, int, float]]) -> Tensor:
+        example = next(self.buffers())
+        blocks = [
+            (example.new_full((), end) if side is None else scale * side, size) for side, end, size, scale in sides
+        ]
+        return torch.cat([block.expand(*self.batch_shape, size) for block, size in blocks], -1)
 
     def _blocks(self, x: Tensor) -> list[tuple[Set, Tensor, float]]:
         return list(zip(self.sets, x.split(self.sizes, -1), self.scales, strict=True))

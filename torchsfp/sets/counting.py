@@ -21,6 +21,9 @@ class Sparse(Set):
     def project(self, x: Tensor) -> Tensor:
         return x * largest(x.detach().abs(), self.k)
 
+    def sparsity(self) -> int:
+        return self.k
+
     def extra_repr(self) -> str:
         return f"k={self.k}"
 

@@ -2,6 +2,6 @@
 
 from .path import Path, path
 from .solution import History, Solution, Status
-from .solve import solve
+from .solve import explain, solve
 
-__all__ = ["History", "Path", "Solution", "Status", "path", "solve"]
+__all__ = ["History", "Path", "Solution", "Status", "explain", "path", "solve"]

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
-from ..problem import Problem, gamma_max
+from ..problem import Iterate, Problem, gamma_max
 from ..tensors import as_count, like, non_negative, nonzero
-from . import automatic, driver, lasso
-from .observer import Observer
+from .choice import Choice
+from .loop import driver
+from .loop.observer import Observer
+from .methods.base import Start
 from .solution import Solution, merge
 from .solve import check_arguments, default_tol, valid_rows
 
@@ -75,23 +77,23 @@ def path(
     penalty = flat.penalty
     assert penalty is not None
 
-    kernel = None
-    if method is None and lasso.applies(flat.replace(penalty=penalty.with_weight(weights.min())), x):
-        kernel = lasso.KernelSolver(flat, len(x))
-    else:
+    choice, pieces = Choice(), []
+    if method is not None:
         flat = flat.prepared(x, accelerate=True)
-    layer, pieces = method or automatic.choose_layer(flat), []
-    layer.warn_if_unproven(flat, x)
+        method.warn_if_unproven(flat, x)
     for position, weight in enumerate(weights):
         stage = flat.replace(penalty=penalty.with_weight(weight[valid]))
-        outcome = kernel.run(stage, x, True, options) if kernel else driver.run(layer, stage, x, options)
+        outcome = (
+            driver.run(method, stage, x, options) if method else choice.run(stage, Start.at(x, warm=True), options)
+        )
+        outcome = outcome._replace(iterate=Iterate(outcome.iterate.x), step=None)
         x = outcome.iterate.x
         pieces.append((position * len(start) + valid, outcome))
 
     shape = (len(weights), *batch)
     whole = merge(pieces, weights.numel())
-    x, name = problem.unflatten(whole.iterate.x, shape), kernel.name if kernel else type(layer).__name__
-    result = Path(x, method=name, weights=weights.reshape(shape), **whole.per_sample(shape))
+    x, name = problem.unflatten(whole.iterate.x, shape), type(method).__name__ if method else choice.name
+    result = Path(x, method=name, automatic=method is None, weights=weights.reshape(shape), **whole.per_sample(shape))
     if options.tol and not result.converged.all():
         warn(result.summary(), ConvergenceWarning)
     return result

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..batched import Rows, map_state
 from ..problem import Iterate
+from ..tensors import like, precision
 
 
 class Status(IntEnum):
@@ -57,6 +59,7 @@ class Solution:
         gap: the duality gap, which bounds the objective's excess over the optimum. NaN where there is none.
         optimality: the number that was compared with `tol`.
         method: the name of the method that ran.
+        automatic: whether `solve` chose that method.
     """
 
     x: Tensor
@@ -68,6 +71,7 @@ class Solution:
     optimality: Tensor
     method: str
     history: History | None = None
+    automatic: bool = False
 
     @property
     def converged(self) -> Tensor:
@@ -76,8 +80,23 @@ class Solution:
     def summary(self) -> str:
         """One line on how the samples ended, with advice for those that did not converge."""
         counts = self.status.flatten().bincount().tolist()
-        parts = [f"{n} of {self.status.numel()} {Status(code).advice}" for code, n in enumerate(counts) if n]
+        parts = [f"{n} of {self.status.numel()} {self._advice(Status(code))}" for code, n in enumerate(counts) if n]
         return f"{self.method}: {'; '.join(parts) or 'no samples'}"
+
+    def _advice(self, status: Status) -> str:
+        """Only what could help this solve."""
+        if status not in (Status.MAX_ITER, Status.STALLED, Status.DIVERGED):
+            return status.advice
+        named, single = not self.automatic, precision(self.x) > 1e-10
+        if status == Status.DIVERGED:
+            return status.advice if named else "diverged (check A's adjoint, and that the objective has a minimum)"
+        reached = float(self.optimality[self.status == status].nan_to_num(math.inf, math.inf).max())
+        cures = ["raise max_iter"] * (status == Status.MAX_ITER) + ["use float64"] * (
+            single and status == Status.STALLED
+        )
+        cures += ["name no method"] * named + [f"accept tol={1.1 * reached:.1e}"] * (reached < 0.1)
+        what = "reached max_iter" if status == Status.MAX_ITER else "stalled at the dtype's precision"
+        return f"{what} ({', or '.join(cures) or 'the problem is too ill-conditioned: add a ridge'})"
 
     def __repr__(self) -> str:
         return f"Solution(x of shape {tuple(self.x.shape)}, {self.summary()})"
@@ -108,6 +127,38 @@ class Outcome(NamedTuple):
 
     def rows(self, index: Rows) -> "Outcome":
         return map_state(lambda tensor: tensor[index], self)
+
+    def unfinished(self) -> Tensor:
+        """The rows that another method might take further."""
+        return ((self.status == Status.MAX_ITER) | (self.status == Status.STALLED)).nonzero().squeeze(-1)
+
+    def updated(self, rows: Tensor, other: "Outcome", where: Tensor | None = None) -> "Outcome":
+        """A copy with `other` in the given rows, or in those of them that `where` marks. It keeps what both have."""
+
+        def combine(old: Any, new: Any) -> Any:
+            if isinstance(old, tuple):
+                return type(old)(*(combine(*fields) for fields in zip(old, new, strict=True)))
+            if old is None or new is None:
+                return None
+            if where is not None:
+                new = torch.where(where.reshape(-1, *[1] * (new.ndim - 1)), new, old[rows])
+            return old.index_copy(0, rows, new)
+
+        return combine(self, other)
+
+    @classmethod
+    def judged(
+        cls, iterate: Iterate, measures: Sequence[Tensor], iterations: Tensor, tol: float, max_iter: int
+    ) -> "Outcome":
+        """The outcome of a method that ran to its own end, from the first four fields of its certificate."""
+        objective, residual, gap, optimality = measures[:4]
+        status = torch.where(iterations >= max_iter, Status.MAX_ITER, Status.STALLED)
+        status = status.masked_fill(optimality <= tol, Status.CONVERGED).masked_fill(objective.isnan(), Status.DIVERGED)
+        return cls(iterate, None, status, iterations, objective, residual, gap, optimality)
+
+    def rounded(self, x: Tensor) -> "Outcome":
+        """At x's precision."""
+        return map_state(lambda part: like(part, x) if part.is_floating_point() or part.is_complex() else part, self)
 
 
 def merge(pieces: list[tuple[Tensor, Outcome]], size: int) -> Outcome:

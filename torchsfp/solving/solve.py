@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
-from ..operators import Dense, Operator, SparseMatrix
+from ..operators import Dense, Operator
 from ..problem import Problem
 from ..tensors import as_count, precision
-from . import automatic
-from .driver import Options, run
-from .implicit import attach_gradient
-from .observer import Callback, Observer
+from .choice import Choice
+from .gradient import differentiable, needs_gradient
+from .loop.driver import Options, run
+from .loop.observer import Callback, Observer
+from .methods.base import Start
 from .solution import History, Outcome, Solution, Status, merge
 
 
@@ -49,7 +50,7 @@ def solve(
     flat, start, batch = problem.flattened(x0)
     tol = default_tol(start) if tol is None else tol
     valid = valid_rows(flat, start, x0 is not None)
-    differentiable = torch.is_grad_enabled() and _requires_gradient(flat, start)
+    followed = needs_gradient(flat, start)
     everything = len(valid) == len(start)
     part, x = (flat, start.detach()) if everything else (flat.rows(valid), start[valid].detach())
 
@@ -64,7 +65,9 @@ def solve(
 
     if not len(valid):
         outcome = Outcome.invalid(start)
-        return _report(problem.unflatten(outcome.iterate.x, batch), outcome, batch, _name(method), None, tol)
+        return _report(
+            problem.unflatten(outcome.iterate.x, batch), outcome, batch, _name(method), None, tol, method is None
+        )
 
     with torch.no_grad():
         fixed = part.map_data(lambda data, _: data.detach())
@@ -77,14 +80,26 @@ def solve(
         with Observer(x, measure=measure if history else None, callback=watch, progress=progress) as observer:
             options = Options(tol, max_iter, compile, observer)
             if method is None:
-                outcome, layer, name = automatic.run(fixed, x, x0 is not None, options)
+                choice = Choice()
+                outcome, name = choice.run(fixed, Start.at(x, warm=x0 is not None), options), choice.name
             else:
-                outcome, layer, name = run(method, fixed, x, options), method, _name(method)
+                outcome, name = run(method, fixed, x, options), _name(method)
 
-    answer = _differentiable(layer, part, outcome) if differentiable else outcome.iterate.x
+    answer = differentiable(method, part, outcome) if followed else outcome.iterate.x
     past = observer.history()
     past = None if past is None else History(*(restore(values.T).movedim(-1, 0) for values in past))
-    return _report(natural(answer), merge([(valid, outcome)], len(start)), batch, name, past, tol)
+    return _report(natural(answer), merge([(valid, outcome)], len(start)), batch, name, past, tol, method is None)
+
+
+def explain(problem: Problem, *, x0: Any = None, tol: float | None = None) -> str:
+    """Each of `solve`'s methods in order, and whether it is chosen or why it declines."""
+    check_arguments(problem, None, tol, 1)
+    flat, x, _ = problem.map_data(lambda data, _: data.detach()).flattened(x0)
+    options, start = (
+        Options(default_tol(x) if tol is None else tol, 10_000, False, Observer(x)),
+        Start.at(x, warm=x0 is not None),
+    )
+    return Choice().explain(flat, start, options)
 
 
 def default_tol(x: Tensor) -> float:
@@ -124,31 +139,16 @@ def valid_rows(problem: Problem, x: Tensor, warm: bool) -> Tensor:
     return valid.nonzero().squeeze(-1)
 
 
-def _requires_gradient(problem: Problem, x: Tensor) -> bool:
-    if any(data.requires_grad for data in (*problem.parameters(), *problem.buffers())):
-        return True
-    # A function may have captured a tensor that requires one.
-    return not isinstance(problem.A, Dense | SparseMatrix) and problem.A.matvec(x.detach()).requires_grad
-
-
-def _differentiable(layer: Layer, problem: Problem, outcome: Outcome) -> Tensor:
-    x = outcome.iterate.x
-    rows = (outcome.status != Status.DIVERGED).nonzero().squeeze(-1)
-    if not len(rows):
-        return x
-    if len(rows) < len(x):
-        problem, outcome = problem.rows(rows), outcome.rows(rows)
-    with torch.no_grad():  # the fixed points do not depend on the step, so neither does their gradient
-        norm = problem.A.norm_bound(x.new_empty(0)).detach()
-    problem = problem.replace(A=problem.A.replace(known_norm=norm)).prepared(x)
-    attached = attach_gradient(outcome.iterate, lambda iterate: layer.fixed_point(iterate, problem, outcome.step))
-    return x.index_copy(0, rows, attached)
-
-
 def _report(
-    x: Tensor, outcome: Outcome, batch: tuple[int, ...], method: str, history: History | None, tol: float
+    x: Tensor,
+    outcome: Outcome,
+    batch: tuple[int, ...],
+    method: str,
+    history: History | None,
+    tol: float,
+    automatic: bool,
 ) -> Solution:
-    solution = Solution(x, method=method, history=history, **outcome.per_sample(batch))
+    solution = Solution(x, method=method, history=history, automatic=automatic, **outcome.per_sample(batch))
     expected = (outcome.status == Status.CONVERGED) | (outcome.status == Status.STOPPED)
     if not (expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all():
         warn(solution.summary(), ConvergenceWarning)

@@ -1,0 +1,1 @@
+"""Compiled CPU routines on float64 arrays. They know nothing of `Problem`."""

@@ -1,0 +1,123 @@
+"""A large matrix, and a growing choice of its columns."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from .gram import GramSolver, product, usable_norms
+from .jit import entry, in_parallel, index
+
+_DENSIFY_UP_TO = 2**25  # entries of the chosen columns of a sparse matrix
+
+
+@entry
+def _add_squares(matrix: ndarray, out: ndarray) -> None:
+    for i in range(index(len(matrix))):
+        for j in range(index(len(out))):
+            out[j] += matrix[i, j] * matrix[i, j]
+
+
+@entry
+def _sum_squares(pointers: ndarray, values: ndarray, out: ndarray) -> None:
+    for j in range(len(out)):
+        total = 0.0
+        for i in range(index(pointers[j]), index(pointers[j + 1])):
+            total += values[i] * values[i]
+        out[j] = total
+
+
+class DenseColumns:
+    """It keeps the chosen columns and their Gram matrix."""
+
+    def __init__(self, matrix: ndarray) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        if matrix.flags.c_contiguous:  # torch and NumPy are several times slower across rows
+            block = -(-len(matrix) // torch.get_num_threads())
+            parts = np.zeros((-(-len(matrix) // block), matrix.shape[1]))
+            in_parallel(
+                lambda: lambda first, last: _add_squares(matrix[first:last], parts[first // block]), len(matrix), block
+            )
+            self.norms = usable_norms(parts.sum(0))
+        else:
+            self.norms = usable_norms(torch.from_numpy(matrix).norm(dim=0).square().numpy())
+        self.forget()
+
+    def forget(self) -> None:
+        self.chosen, self.columns, self.gram = np.empty(0, np.int64), np.empty((0, self.shape[0])), np.empty((0, 0))
+
+    def choose(self, fresh: ndarray) -> None:
+        known, self.chosen = len(self.chosen), np.concatenate([self.chosen, fresh])
+        added = torch.from_numpy(self.matrix).T.index_select(0, torch.from_numpy(fresh)).numpy()
+        self.columns = np.concatenate([self.columns, added])
+        gram = np.empty((len(self.chosen), len(self.chosen)))
+        gram[:known, :known], gram[known:] = self.gram, product(added, self.columns.T)
+        gram[:known, known:] = gram[known:, :known].T
+        self.gram = gram
+
+    def keep(self, kept: ndarray) -> None:
+        """Drop the chosen columns that the mask leaves out."""
+        self.chosen, self.columns, self.gram = self.chosen[kept], self.columns[kept], self.gram[np.ix_(kept, kept)]
+
+    def image(self, part: ndarray) -> ndarray:
+        """The chosen columns times `part`."""
+        return product(part, self.columns)
+
+    def whole_image(self, x: ndarray) -> ndarray:
+        return product(self.matrix, x)
+
+    def pull(self, residual: ndarray) -> ndarray:
+        return product(residual, self.matrix)
+
+    def solver(self, descend: bool) -> GramSolver:
+        return GramSolver(self.columns, self.gram, descend=descend)
+
+
+class SparseColumns:
+    """(I − uuᵀ)X, for a SciPy CSC matrix X and a unit `direction` u, or X alone."""
+
+    def __init__(self, matrix: Any, direction: ndarray | None = None) -> None:
+        self.matrix, self.shape, self.direction = matrix, matrix.shape, direction
+        self.means = np.zeros(self.shape[1]) if direction is None else matrix.T @ direction
+        squares = np.empty(self.shape[1])
+        _sum_squares(matrix.indptr, matrix.data, squares)
+        self.norms = usable_norms(squares - self.means**2)
+        self.forget()
+
+    def forget(self) -> None:
+        self.chosen = np.empty(0, np.int64)
+        self.block = self.matrix[:, :0]
+
+    def choose(self, fresh: ndarray) -> None:
+        self.chosen = np.concatenate([self.chosen, fresh])
+        self.block = self.matrix[:, self.chosen]
+
+    def keep(self, kept: ndarray) -> None:
+        self.chosen = self.chosen[kept]
+        self.block = self.matrix[:, self.chosen]
+
+    def centred(self, v: ndarray) -> ndarray:
+        return v if self.direction is None else v - np.einsum("i,i", self.direction, v) * self.direction
+
+    def image(self, part: ndarray) -> ndarray:
+        return self.centred(self.block @ part)
+
+    def whole_image(self, x: ndarray) -> ndarray:
+        return self.centred(self.matrix @ x)
+
+    def pull(self, residual: ndarray) -> ndarray:
+        return self.matrix.T @ self.centred(residual)
+
+    @property
+    def can_densify(self) -> bool:
+        return self.shape[0] * len(self.chosen) <= _DENSIFY_UP_TO
+
+    def solver(self, with_columns: bool) -> GramSolver:
+        """Without the columns, the solver's measures mean nothing."""
+        means, gram = self.means[self.chosen], np.ascontiguousarray((self.block.T @ self.block).toarray())
+        columns = self.block.T.toarray() if with_columns else np.empty((len(gram), 0))
+        if self.direction is not None:
+            gram -= np.outer(means, means)
+            columns -= np.outer(means, self.direction[: columns.shape[1]])
+        return GramSolver(columns, gram, descend=False)

@@ -1,0 +1,104 @@
+"""Orthogonal matching pursuit."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Certificate, Iterate, Problem, fixed_point
+from ..sets import Sparse
+from ..tensors import as_count, length, nonzero, norm, precision, ratio
+from .base import Layer, counter
+
+
+class State(NamedTuple):
+    """The chosen columns' span has the orthonormal `basis`, which is A times `preimages`.
+
+    `outside` is the share of each column's squared norm that lies outside that span.
+    """
+
+    x: Tensor
+    residual: Tensor
+    basis: Tensor
+    preimages: Tensor
+    outside: Tensor
+    norms: Tensor
+    k: Tensor
+
+
+class OMP(Layer):
+    """Adds the column that best matches the residual, then fits b on all the chosen ones (Pati et al., 1993).
+
+    It starts from zero, and rests once it has `sparsity` columns. Columns are compared at unit length, by estimate for
+    an operator. It keeps `sparsity` vectors of each size for each sample.
+
+    Args:
+        forward_selection: add the column that lowers the residual most instead, at the cost of one more product.
+    """
+
+    takes_penalty = False
+
+    def __init__(self, sparsity: int, *, forward_selection: bool = False) -> None:
+        super().__init__()
+        self.sparsity, self.forward_selection = as_count(sparsity, "sparsity"), forward_selection
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not problem.least_squares:
+            self.refuse(f"Q = {type(problem.Q).__name__}", "a plain b, or IHT")
+        limit = self.sparsity if problem.C is None else problem.C.sparsity()
+        if limit is None or limit < self.sparsity:
+            self.refuse(f"C = {problem.C}", "it with no C, or IHT")
+
+    def start(self, problem: Problem, x: Tensor) -> State:
+        (m, n), norms = problem.A.shape, problem.A.column_norms(x).expand(x.shape)
+        x, most = torch.zeros_like(x), max(1, min(self.sparsity, m, n))
+        basis, preimages = x.new_zeros(*x.shape[:-1], most, m), x.new_zeros(*x.shape[:-1], most, n)
+        return State(x, -problem.residual(x), basis, preimages, (norms > 0).to(norms.dtype), nonzero(norms), counter(x))
+
+    def forward(self, state: State, problem: Problem) -> State:
+        x, residual, basis, preimages, outside, norms, k = state
+        A, tiny = problem.A, 64 * precision(x)
+        match = A.rmatvec(residual).detach().abs() / norms
+        score = match / outside.clamp(min=tiny).sqrt() if self.forward_selection else match
+        best = (score * (outside > tiny)).argmax(-1, keepdim=True)
+        preimage = torch.zeros_like(x).scatter(-1, best, 1)
+        atom = A.matvec(preimage)
+        size = norm(atom)
+        for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
+            overlaps = (basis.conj() @ atom.unsqueeze(-1)).mT
+            atom, preimage = atom - (overlaps @ basis).squeeze(-2), preimage - (overlaps @ preimages).squeeze(-2)
+        fitted = norm(residual) <= tiny / 8 * norm(x * norms)
+        useful = (norm(atom) > tiny * size) & ~fitted & (k < min(self.sparsity, basis.shape[-2]))
+        scale = useful / nonzero(norm(atom))
+        atom, preimage = atom * scale, preimage * scale
+        share = (atom.conj() * residual).sum(-1, keepdim=True)
+        slot = (torch.arange(basis.shape[-2], device=x.device) == k).unsqueeze(-1)
+        if self.forward_selection:
+            outside = outside - (A.rmatvec(atom).detach().abs() / norms).square()
+        spans = basis + slot * atom.unsqueeze(-2), preimages + slot * preimage.unsqueeze(-2)
+        return State(x + share * preimage, residual - share * atom, *spans, outside.scatter(-1, best, 0), norms, k + 1)
+
+    def target(self, problem: Problem, x: Tensor) -> Problem:
+        return problem.replace(C=Sparse(self.sparsity))
+
+    def certify(self, state: State, problem: Problem) -> Certificate:
+        return certify_fit(problem, state.x, self.sparsity, state.norms)
+
+    def fixed_point(self, iterate: Iterate, problem: Problem, step: Tensor | None) -> Iterate:
+        following = fixed_point(problem.replace(C=None), iterate).x
+        return Iterate(following * (iterate.x != 0))
+
+
+def certify_fit(problem: Problem, x: Tensor, sparsity: int, norms: Tensor) -> Certificate:
+    """Whether x is the least-squares fit on its support and, if that has room, no other column would help."""
+    image = problem.A.matvec(x)
+    misfit = problem.excess(image)
+    residual, chosen = length(misfit), x != 0
+    counts = chosen | (chosen.sum(-1, keepdim=True) < sparsity)
+    pull = (problem.A.rmatvec(misfit).abs() * counts / nonzero(norms)).amax(-1)
+    pull = (pull - 4 * precision(x) * length(x * norms)).relu()  # rounding x leaves that much
+    optimality = ratio(pull, residual).minimum(ratio(residual, length(image - misfit)))
+    optimality, no_gap = optimality.maximum(precision(x) * chosen.any(-1)), torch.full_like(residual, math.nan)
+    return Certificate(residual.square() / 2, residual, no_gap, optimality, torch.full_like(residual, math.inf))

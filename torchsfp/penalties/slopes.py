@@ -1,0 +1,71 @@
+"""What a penalty tells solvers about itself."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors import column, like, nonzero
+
+
+class Groups(NamedTuple):
+    """A partition of x's entries into `count` groups: by `labels` from 0, or else into consecutive runs."""
+
+    count: int
+    labels: Tensor | None = None
+
+    def sum(self, values: Tensor) -> Tensor:
+        """From `(..., n)` to `(..., count)`."""
+        if self.labels is None:
+            return values.unflatten(-1, (self.count, -1)).sum(-1)
+        return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.labels, values)
+
+    def spread(self, values: Tensor, n: int) -> Tensor:
+        """Each group's value at each of its entries."""
+        if self.labels is None:
+            return values.unsqueeze(-1).expand(*values.shape, n // self.count).flatten(-2)
+        return values.index_select(-1, self.labels)
+
+    def norms(self, x: Tensor) -> Tensor:
+        squares = self.sum((x * x.conj()).real)
+        return nonzero(squares).sqrt() * (squares != 0) if squares.requires_grad else squares.sqrt()
+
+
+class Slopes(NamedTuple):
+    """The penalty weight·(Σ entriesᵢ·|xᵢ| − alpha·‖x‖₂) + ½Σ ridgeᵢ·xᵢ², in which None means absent.
+
+    `weight` and `alpha` are scalars or one per sample; `entries` and `ridge` broadcast against x. An infinite entry
+    holds its xᵢ at zero. With `groups`, |xᵢ| is a group's L2 norm, and `entries` runs along the groups.
+    """
+
+    weight: Tensor
+    entries: Tensor | None = None
+    ridge: Tensor | None = None
+    alpha: Tensor | None = None
+    groups: Groups | None = None
+
+    def costs(self, x: Tensor) -> Tensor:
+        """weight·entries, at x's precision."""
+        return weighted(column(self.weight, x), self.entries)
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """What the costs multiply."""
+        return x.abs() if self.groups is None else self.groups.norms(x)
+
+    def spread(self, values: Tensor, n: int) -> Tensor:
+        """Values that run along `sizes`, for each entry of x."""
+        return values if self.groups is None or values.shape[-1:] in ((), (1,)) else self.groups.spread(values, n)
+
+
+def weighted(factor: Tensor, entries: Tensor | None) -> Tensor:
+    """factor·entries, where an infinite entry stays so at any factor and passes no gradient."""
+    if entries is None:
+        return factor
+    entries = like(entries, factor)
+    return torch.where(entries.isinf(), math.inf, factor * entries.nan_to_num(math.nan, 0))
+
+
+def charge(costs: Tensor, sizes: Tensor) -> Tensor:
+    """Σ costs·sizes, where an infinite cost is free at size zero."""
+    return (torch.where(costs.isinf() & (sizes == 0), 0, costs) * sizes).sum(-1)

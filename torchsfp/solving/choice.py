@@ -1,0 +1,101 @@
+"""The ordered list of methods. The first that does not decline runs, and passes what it leaves to the next."""
+
+import functools
+from dataclasses import replace
+
+import torch
+
+from ..problem import Problem
+from ..sets import Point
+from ..tensors import length, precision
+from .loop.driver import Options
+from .loop.observer import Observer
+from .methods.base import Method, Start
+from .methods.exact import Exact
+from .methods.first_order import FirstOrder, choose_layer
+from .methods.greedy import Greedy
+from .methods.least_squares import LeastSquares
+from .methods.linear_program import LinearProgram
+from .methods.nonconvex import NonConvex
+from .solution import Outcome, Status
+
+METHODS: tuple[type[Method], ...] = (LeastSquares, Greedy, NonConvex, Exact, LinearProgram, FirstOrder)
+
+
+class Choice:
+    """Solves flat problems that share their A, if it is shared. It serves one call of `solve` or `path`."""
+
+    def __init__(self) -> None:
+        self.methods = [kind(functools.partial(self.run, first=place + 1)) for place, kind in enumerate(METHODS)]
+        self.used: set[Method] = set()
+
+    @property
+    def name(self) -> str:
+        """The methods that ran."""
+        names = [method.name for method in self.methods if method in self.used and not isinstance(method, NonConvex)]
+        tactics = [method.name for method in self.used if isinstance(method, NonConvex) and method.name]
+        return " ".join([", then ".join(names), *tactics])
+
+    def explain(self, problem: Problem, start: Start, options: Options) -> str:
+        lines, verdict = [], "chosen"
+        for method in self.methods:
+            reason = method.declines(problem, start, options)
+            title = (
+                f"{method.title} ({type(choose_layer(problem)).__name__})"
+                if isinstance(method, FirstOrder)
+                else method.title
+            )
+            lines.append(f"{title}: {f'declines, since {reason}' if reason else verdict}")
+            if not reason and not isinstance(method, NonConvex):
+                verdict = "takes any samples that are left"
+        return "\n".join(lines)
+
+    def run(self, problem: Problem, start: Start, options: Options, first: int = 0) -> Outcome:
+        """Solve with the methods from place `first` on."""
+        place = next(p for p in range(first, len(METHODS)) if not self.methods[p].declines(problem, start, options))
+        method = self.methods[place]
+        self.used.add(method)
+        outcome = method.run(problem, start, options)
+        if not options.tol or options.observer.stopped:
+            return outcome
+        if problem.constrained:
+            outcome = _flag_infeasible(problem, outcome, options)
+        if isinstance(method, NonConvex) or place + 1 == len(METHODS):
+            return outcome
+        rows = ((outcome.status == Status.STALLED) & (outcome.iterations < options.max_iter)).nonzero().squeeze(-1)
+        if not len(rows):
+            return outcome
+        left = outcome.rows(rows)
+        onward = Start(left.iterate.x, start.warm or bool((left.iterations > start.spent[rows]).any()), left.iterations)
+        with options.observer.stage(rows):
+            found = self.run(problem.rows(rows), onward, options, place + 1)
+        finished = (found.status == Status.CONVERGED) | (found.status == Status.INFEASIBLE)
+        better = (
+            finished | (found.status == Status.STOPPED) | ~(left.optimality <= found.optimality.nan_to_num(torch.inf))
+        )
+        outcome = outcome.updated(rows, found, better)
+        return outcome._replace(iterations=outcome.iterations.index_copy(0, rows, found.iterations))
+
+
+def _flag_infeasible(problem: Problem, outcome: Outcome, options: Options) -> Outcome:
+    """Where the constrained form did not converge, find out whether any x in C has Ax in Q at all."""
+    rows = outcome.unfinished()
+    if not len(rows):
+        return outcome
+    part, x = problem.rows(rows), outcome.iterate.x[rows]
+    ball, point = part.Q.ball(), part.Q.point()
+    sets = part.replace(penalty=None, constrained=False, Q=part.Q if ball is None else Point(ball[0]))
+    nearest = Choice().run(sets, Start.at(x, warm=True), replace(options, observer=Observer(x)))
+    x, apart = nearest.iterate.x, nearest.status == Status.INFEASIBLE
+    if ball is not None or point is not None:  # least squares has found how near Ax can come
+        closest = (2 * (nearest.objective - nearest.gap.nan_to_num(0))).relu().sqrt() - (0 if ball is None else ball[1])
+        margin = max(options.tol, precision(x) ** 0.5) * length(sets.Q.project(part.A.matvec(x)))
+        apart = (nearest.status == Status.CONVERGED) & (closest > margin)
+    left = outcome.rows(rows)
+    found = left._replace(
+        iterate=left.iterate._replace(x=x),
+        status=torch.full_like(left.status, Status.INFEASIBLE),
+        objective=part.objective(x),
+        residual=length(part.residual(x)),
+    )
+    return outcome.updated(rows, found, apart)

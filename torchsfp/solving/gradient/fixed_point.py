@@ -1,0 +1,90 @@
+"""Gradients of any layer's fixed point, in memory that does not grow with the iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...tensors import length, nonzero, norm, precision
+from .implicit import Transposed, implicit
+
+_BASIS_BYTES = 1 << 28
+_MAX_PRODUCTS = 3000
+
+
+def attach_gradient(iterate: Any, step: Callable[[Any], Any], loose: Tensor) -> Tensor:
+    """iterate.x, differentiable in everything that `step` depends on, given that step(iterate) = iterate.
+
+    `loose` marks the samples that are far from their fixed points.
+    """
+    fields = {name: value for name, value in iterate._asdict().items() if value is not None}
+    # Unknowns in different units would make the linear system needlessly ill-conditioned.
+    scales = {name: nonzero(length(_as_real_rows(value))).unsqueeze(-1) for name, value in fields.items()}
+
+    def pack(values: dict[str, Tensor]) -> Tensor:
+        return torch.cat([_as_real_rows(values[name]) / scales[name] for name in fields], -1)
+
+    def unpack(packed: Tensor) -> dict[str, Tensor]:
+        parts = packed.split([_as_real_rows(value).shape[1] for value in fields.values()], -1)
+        return {
+            name: _from_real_rows(part * scales[name], fields[name]) for name, part in zip(fields, parts, strict=True)
+        }
+
+    def packed_step(packed: Tensor) -> Tensor:
+        return pack(step(iterate._replace(**unpack(packed)))._asdict())
+
+    point = pack(fields)
+
+    def solve(gradient: Tensor) -> Transposed:
+        with torch.enable_grad():
+            near = point.detach().requires_grad_()
+            stepped = packed_step(near) + 0 * near
+
+        def transposed(u: Tensor) -> Tensor:
+            return u - torch.autograd.grad(stepped, near, u, retain_graph=True)[0]
+
+        u, unsolved = _gmres(transposed, gradient)
+        return Transposed(u, unsolved, loose)
+
+    return iterate.x + unpack(implicit(packed_step(point), solve, None))["x"]
+
+
+def _gmres(apply: Callable[[Tensor], Tensor], right: Tensor) -> tuple[Tensor, Tensor]:
+    """Restarted GMRES for each row, and the rows left unsolved. A singular system gets a least-squares solution."""
+    batch, size = right.shape
+    eps = precision(right)
+    scale = nonzero(length(right)).unsqueeze(-1)
+    right, solution = right / scale, torch.zeros_like(right)
+    longest = min(size, max(20, min(320, _BASIS_BYTES // (right.numel() * right.element_size()))))
+    residual, width, products = right, min(20, longest), 0
+    while products < _MAX_PRODUCTS:
+        before = norm(residual)
+        basis, hessenberg = right.new_zeros(batch, width + 1, size), right.new_zeros(batch, width + 1, width)
+        basis[:, 0] = residual / nonzero(before)
+        for j in range(width):
+            w, known = apply(basis[:, j]), basis[:, : j + 1]
+            for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
+                overlap = known @ w.unsqueeze(-1)
+                w = w - (overlap.mT @ known).squeeze(1)
+                hessenberg[:, : j + 1, j] += overlap.squeeze(-1)
+            remainder = norm(w) * (norm(w) > 16 * eps)
+            hessenberg[:, j + 1, j], basis[:, j + 1] = remainder.squeeze(-1), w * (remainder > 0) / nonzero(remainder)
+        weights = torch.linalg.pinv(hessenberg.nan_to_num(0, 0, 0), atol=64 * eps, rtol=0)[:, :, 0] * before
+        solution = solution + (weights.unsqueeze(1) @ basis[:, :width]).squeeze(1)
+        residual, products = right - apply(solution), products + width
+        unsolved = norm(residual) > eps**0.75 + 16 * eps * norm(solution)
+        if not unsolved.any() or (width == longest and not (unsolved & (norm(residual) < 0.9 * before)).any()):
+            break
+        width = min(2 * width, longest)
+    return solution * scale, norm(residual).squeeze(-1) > 1e-2
+
+
+def _as_real_rows(value: Tensor) -> Tensor:
+    return (torch.view_as_real(value.resolve_conj()) if value.is_complex() else value).reshape(len(value), -1)
+
+
+def _from_real_rows(rows: Tensor, like: Tensor) -> Tensor:
+    if like.is_complex():
+        return torch.complex(rows[:, 0::2], rows[:, 1::2]).reshape(like.shape)
+    return rows.reshape(like.shape)

@@ -1,1 +1,0 @@
-"""Numba kernels for the lasso and its relatives on a CPU. They are imported only when `solve` picks them."""

@@ -1,0 +1,1 @@
+"""Running one layer until each sample is finished."""

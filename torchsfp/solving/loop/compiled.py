@@ -1,0 +1,40 @@
+"""`torch.compile` for a layer, with a way back to eager mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ...errors import warn
+from ...layers import Layer
+from ...problem import Problem
+
+
+def _advance(layer: Layer, state: Any, problem: Problem) -> Any:
+    return layer.forward(state, problem)
+
+
+@functools.cache
+def _fused() -> Callable:
+    return torch.compile(_advance, fullgraph=True)
+
+
+def compiled(layer: Layer) -> Callable[[Any, Problem], Any]:
+    """The layer as one fused graph. If that cannot be built, it warns once and runs eagerly."""
+    fused = True
+
+    def advance(state: Any, problem: Problem) -> Any:
+        nonlocal fused
+        if fused:
+            try:
+                # All layers and problems share one function, so the default limit of 8 variants is too low.
+                with torch._dynamo.config.patch(cache_size_limit=128):
+                    return _fused()(layer, state, problem)
+            except Exception as error:
+                fused = False
+                cause = str(error).strip().partition("\n")[0]
+                warn(f"compile=True failed, so {type(layer).__name__} runs eagerly: {cause}")
+        return layer(state, problem)
+
+    return advance

@@ -1,0 +1,37 @@
+"""FISTA on a plain lasso, on a CPU, where torch's separate passes would cost more than the matrix products."""
+
+import torch
+from torch import Tensor
+
+from ...layers import FISTA, Layer
+from ...layers.fista import State
+from ...operators import Dense
+from ...penalties import L1
+from ...problem import Problem
+from ...sets import Point
+
+
+def applies(layer: Layer, problem: Problem, x: Tensor) -> bool:
+    if type(layer) is not FISTA or layer.scheduled or layer.learned or layer.prox is not None or layer._forward_hooks:
+        return False
+    plain = type(problem.penalty) is L1 and problem.penalty.entry_weights is None and problem.C is None
+    return plain and type(problem.A) is Dense and type(problem.Q) is Point and x.is_cpu and not x.is_complex()
+
+
+def advance(layer: Layer, state: State, problem: Problem, count: int) -> State:
+    """The layer's state after `count` more iterations, to rounding."""
+    from ...kernels.fista import update
+
+    assert isinstance(layer, FISTA) and isinstance(problem.Q, Point) and problem.penalty is not None
+    x, y, t = (part.clone(memory_format=torch.contiguous_format) for part in (state.x, state.y, state.t))
+    step = layer.value("step", state.step, state.k) * torch.ones_like(t[:, 0])
+    threshold = step * layer.value("threshold", 1.0, state.k) * problem.penalty.weight
+    A, b, rows, numbers = (
+        problem.A,
+        problem.Q.b,
+        (x.numpy(), y.numpy()),
+        (t[:, 0].numpy(), step.numpy(), threshold.numpy()),
+    )
+    for _ in range(count):
+        update(*rows, A.rmatvec(A.matvec(y).sub_(b)).contiguous().numpy(), *numbers, layer.restart)
+    return state._replace(x=x, y=y, t=t, k=state.k + count)

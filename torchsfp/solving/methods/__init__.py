@@ -1,0 +1,1 @@
+"""The methods among which `solve` chooses, one to a file."""

@@ -1,0 +1,80 @@
+"""The interface of a method."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...problem import Problem
+from ..loop.driver import Options
+from ..solution import Outcome
+
+
+class Start(NamedTuple):
+    """Where a flat batch starts, whether that is worth keeping, and the iterations that each sample has used."""
+
+    x: Tensor
+    warm: bool
+    spent: Tensor
+
+    @classmethod
+    def at(cls, x: Tensor, *, warm: bool) -> "Start":
+        return cls(x, warm, torch.zeros(len(x), dtype=torch.int64, device=x.device))
+
+    @classmethod
+    def after(cls, outcome: Outcome) -> "Start":
+        return cls(outcome.iterate.x, True, outcome.iterations)
+
+    def rows(self, rows: Tensor) -> "Start":
+        return Start(self.x[rows], self.warm, self.spent[rows])
+
+
+Solver = Callable[[Problem, Start, Options], Outcome]
+
+
+class Method:
+    """One way to solve flat problems. An instance serves one call, and may keep what it computes from a shared A.
+
+    Args:
+        rest: solves a problem with the methods that follow this one.
+
+    Attributes:
+        title: what `explain` calls it.
+        name: what `Solution.method` calls its last run.
+    """
+
+    title: ClassVar[str]
+
+    def __init__(self, rest: Solver) -> None:
+        self.rest, self.name = rest, self.title
+
+    def declines(self, problem: Problem, start: Start, options: Options) -> str | None:
+        """Why the method cannot take the problem, or None if it can."""
+        raise NotImplementedError
+
+    def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
+        """Samples that it leaves at MAX_ITER or STALLED pass to the next method."""
+        raise NotImplementedError
+
+
+def needs_a_layer(options: Options) -> str | None:
+    if options.observer.needs_iterates:
+        return "a history or a callback needs a layer's iterates"
+    return None if options.tol and options.max_iter else "tol=0 or max_iter=0 asks for a layer's exact iterations"
+
+
+def no_kernels(problem: Problem, x: Tensor) -> str | None:
+    """Why the compiled CPU kernels cannot read the data."""
+    if not x.is_cpu:
+        return f"the data are on {x.device.type}, not on the CPU"
+    if x.is_complex():
+        return "the data are complex"
+    return None if problem.A.is_matrix else f"A is a {type(problem.A).__name__}, not a matrix"
+
+
+def measurements(problem: Problem, x: Tensor) -> Tensor:
+    """b for each sample, given that Q is a point."""
+    b = problem.Q.point()
+    assert b is not None
+    return b.to(x.dtype).expand(len(x), problem.A.shape[0])

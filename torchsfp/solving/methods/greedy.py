@@ -1,0 +1,86 @@
+"""Least squares with at most k non-zeros, by greedy choice of columns."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...layers import OMP
+from ...layers.omp import certify_fit
+from ...operators import Dense
+from ...problem import Iterate, Problem
+from ...sets import Set
+from ...tensors import norm
+from ..loop.driver import Options
+from ..solution import Outcome
+from .base import Method, Start, measurements, needs_a_layer, no_kernels
+from .exact import gram_pays
+
+_DENSIFY_UP_TO = 2**24  # entries
+_STATE_BYTES = 1 << 28
+
+
+class Greedy(Method):
+    """The best of orthogonal matching pursuit and forward selection and, in the CPU kernel, of a pruned longer run."""
+
+    title = "greedy selection"
+
+    def declines(self, problem: Problem, start: Start, options: Options) -> str | None:
+        k = problem.C.sparsity() if isinstance(problem.C, Set) else None
+        if k is None or problem.penalty is not None or not problem.least_squares:
+            return "it needs C = Sparse(k), a plain b and no penalty"
+        if start.warm:
+            return "it cannot use a start"
+        if _state_bytes(problem, start.x, k) > _STATE_BYTES:
+            return "k vectors of each size would take too much memory"
+        return needs_a_layer(options) or (
+            "max_iter is below k" if options.max_iter < min(k, *problem.A.shape) else None
+        )
+
+    def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
+        assert problem.C is not None
+        k = min(problem.C.sparsity() or 0, *problem.A.shape)
+        readable = isinstance(problem.A, Dense) or math.prod(problem.A.shape) <= _DENSIFY_UP_TO
+        if readable and not no_kernels(problem, start.x):
+            x = _by_kernel(problem, start.x, k, options)
+        else:
+            x = _by_layers(problem.replace(A=problem.A.with_columns(start.x)), start.x, k)
+            options.observer.finished(len(x))
+        certificate = certify_fit(problem, x, k, problem.A.column_norms(x))
+        return Outcome.judged(Iterate(x), certificate, start.spent + k, options.tol, options.max_iter)
+
+
+def _state_bytes(problem: Problem, x: Tensor, k: int) -> int:
+    return 3 * min(k, *problem.A.shape) * sum(problem.A.shape) * x.element_size()
+
+
+def _by_kernel(problem: Problem, like: Tensor, k: int, options: Options) -> Tensor:
+    from ...kernels import greedy
+    from ...kernels.gram import gram_matrix
+
+    matrix = problem.A.entries().double().contiguous()
+    b, shared = measurements(problem, like).double(), matrix.ndim == 2
+    use_gram = shared and gram_pays(problem.A, len(b)) and 20 * k * len(b) > matrix.shape[1]
+    gram = gram_matrix(matrix.T.numpy()) if use_gram else np.empty((0, 0))
+    x, stack = Dense(matrix).rmatvec(b).contiguous(), matrix[None] if shared else matrix
+    sizes = torch.linalg.vector_norm(stack, dim=1).square(), torch.linalg.vector_norm(b, dim=1).square()
+    greedy.choose(gram, stack.numpy(), *(size.numpy() for size in sizes), x.numpy(), k, options.observer.finished)
+    return x.to(like.dtype)
+
+
+def _by_layers(problem: Problem, like: Tensor, k: int) -> Tensor:
+    size, found = max(1, _STATE_BYTES // max(1, _state_bytes(problem, like, k))), []
+    problem = problem.map_data(lambda data, _: data)
+    for piece in problem.pieces():
+        piece.prepare()
+    for first in range(0, len(like), size):
+        part, ends = problem.rows(slice(first, first + size)), []
+        for layer in (OMP(k), OMP(k, forward_selection=True)):
+            state = layer.init(part, like[first : first + size])
+            for _ in range(k):
+                state = layer(state, part)
+            ends.append((state.x, norm(state.residual)))
+        (matched, first_miss), (selected, second_miss) = ends
+        found.append(torch.where(second_miss < first_miss, selected, matched))
+    return torch.cat(found)

@@ -1,0 +1,126 @@
+"""Newton's linear system on the free entries of a solution. Gradients and refined certificates both solve it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators import Dense, SparseMatrix
+from ..problem import Form, Problem
+from ..tensors import inner, length, nonzero, norm, precision, ratio
+
+_FACTORISE_UP_TO = 4000  # columns that any sample uses
+_MOST_STEPS = 5000
+_STEPS_BETWEEN_WAITS = 25
+
+
+class SupportSystem:
+    """The Hessian H of least squares with a `Form`, on the entries that are free at x.
+
+    Args:
+        free: replaces the entries that `form` finds free.
+        normal: moves must be orthogonal to this, which is zero for a sample that has no such limit. By default it is
+            the normal of the form's sum, where that binds.
+        steps: a fixed number of conjugate-gradient steps, if those are used. By default they run until they converge.
+
+    Attributes:
+        doubtful: after a solve, the samples whose system was singular or was not solved.
+        sway: after a solve with a normal s, H⁻¹s/(sᵀH⁻¹s), the move for a unit change of the limit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        form: Form,
+        x: Tensor,
+        *,
+        free: Tensor | None = None,
+        normal: Tensor | None = None,
+        steps: int | None = None,
+    ) -> None:
+        self.A, self.form, self.x, self.steps = problem.A, form, x, steps
+        self.free = (form.free(x) if free is None else free).expand(x.shape)
+        if normal is None and form.bounds.has_sum:
+            normal = form.sum_normal(x) * form.on_sum(x)
+        self.normal = None if normal is None else normal * self.free
+        self.doubtful = torch.zeros_like(self.free[:, 0])
+        self.sway: Tensor | None = None
+
+    def solve(self, right: Tensor) -> Tensor:
+        """The u that is zero off the free entries and orthogonal to the normal, with Hu = right but for the normal."""
+        normal = self.normal
+        if normal is None:
+            return self._inverse(right.unsqueeze(1))[:, 0]
+        right = right - normal * ratio(inner(normal, right), inner(normal, normal)).unsqueeze(-1)
+        u, v = self._inverse(torch.stack([right, normal], 1)).unbind(1)
+        self.sway = v / nonzero(inner(normal, v)).unsqueeze(-1)
+        return u - self.sway * inner(normal, u).unsqueeze(-1)
+
+    def newton_step(self, gradient: Tensor) -> Tensor:
+        """The move to the optimum on the free entries, from ∇f(x)."""
+        return -self.solve(gradient + self.form.slope(self.x))
+
+    def _inverse(self, sides: Tensor) -> Tensor:
+        if self.x.is_cpu and not self.x.is_complex() and self.form.slopes.groups is None:
+            used = self.free.numpy().any(0)
+            if self.A.is_matrix and isinstance(self.A, Dense | SparseMatrix) and used.sum() <= _FACTORISE_UP_TO:
+                return self._by_factors(self.A, used, sides)
+        return self._by_conjugate_gradients(sides.movedim(1, 0)).movedim(0, 1)
+
+    def _by_factors(self, A: Dense | SparseMatrix, used: np.ndarray, sides: Tensor) -> Tensor:
+        from ..kernels.gram import gram_matrix
+        from ..kernels.supports import solve_on_supports
+
+        gram, stack, slopes, x = np.empty((0, 0)), np.empty((0, 0, 0)), self.form.slopes, self.x
+        if isinstance(A, SparseMatrix):
+            block = A.to_scipy().tocsc()[:, used].astype(np.float64)
+            gram = np.ascontiguousarray((block.T @ block).toarray())
+        elif A.matrix.ndim == 2:
+            gram = gram_matrix(A.matrix.T[torch.from_numpy(used)].double().numpy())
+        else:
+            stack = A.matrix.numpy()
+        diagonal, lift = torch.atleast_2d(x.new_zeros(()) if slopes.ridge is None else slopes.ridge), x.new_empty(0, 0)
+        if slopes.alpha is not None:
+            tilt = self.form.tilt(x)
+            diagonal, lift = diagonal - tilt, tilt.sqrt() * x / nonzero(norm(x))
+        solved = sides.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+        arrays = (part.contiguous().numpy() for part in (self.free, diagonal.double(), lift.double(), solved))
+        self.doubtful = torch.from_numpy(solve_on_supports(gram, used.cumsum() - 1, stack, *arrays))
+        return solved.to(x.dtype)
+
+    def _by_conjugate_gradients(self, right: Tensor) -> Tensor:
+        """With each column scaled to unit length."""
+        A, x, slopes, n = self.A, self.x, self.form.slopes, self.x.shape[-1]
+        diagonal, heading = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
+        if slopes.groups is not None or x.is_complex():  # a norm curves across the direction of its argument
+            sizes = nonzero(slopes.sizes(x))
+            curvature = slopes.spread(slopes.costs(x).nan_to_num(0, 0) / sizes, n)
+            diagonal, heading = diagonal + curvature, x / slopes.spread(sizes, n)
+        scale = self.free / nonzero(A.column_norms(x).square() + diagonal).sqrt()
+        tilt, unit = None if slopes.alpha is None else self.form.tilt(x), x / nonzero(norm(x))
+
+        def apply(z: Tensor) -> Tensor:
+            v = scale * z
+            image = A.rmatvec(A.matvec(v)) + diagonal * v
+            if heading is not None:
+                along = (heading.conj() * v).real
+                along = along if slopes.groups is None else slopes.spread(slopes.groups.sum(along), n)
+                image = image - curvature * along * heading
+            if tilt is not None:
+                image = image - tilt * (v - inner(unit, v).unsqueeze(-1) * unit)
+            return scale * image
+
+        size = nonzero(length(scale * right)).unsqueeze(-1)
+        direction = residual = scale * right / size
+        solution, energy, goal = torch.zeros_like(residual), norm(residual).square(), precision(x) ** 1.6
+        for step in range(self.steps or _MOST_STEPS):
+            if self.steps is None and step % _STEPS_BETWEEN_WAITS == 0 and step and not direction.any():
+                break
+            image = apply(direction)
+            bend = inner(direction, image).unsqueeze(-1)
+            live = (energy > goal) & (bend > precision(x) * norm(direction).square())
+            reach = torch.where(live, energy / bend, 0)
+            solution, residual = torch.addcmul(solution, reach, direction), torch.addcmul(residual, -reach, image)
+            previous, energy = energy, norm(residual).square()
+            direction = torch.addcmul(residual, energy / nonzero(previous), direction) * live
+        self.doubtful = (energy > 1e-4).any(0).squeeze(-1)
+        return solution * size * scale
