@@ -90,6 +90,10 @@ LAYERS = {
     "IHT": Example(lambda: sfp.IHT(3), sfp.Problem, never_waits=True),
     "OMP": Example(lambda: sfp.OMP(3), sfp.Problem, never_waits=True),
     "forward selection": Example(lambda: sfp.OMP(3, forward_selection=True), sfp.Problem, never_waits=True),
+    "Newton": Example(sfp.Newton, never_waits=True),
+    "Newton on groups": Example(
+        sfp.Newton, lambda A, b: sfp.Problem(A, b, penalty=sfp.GroupL1(0.05, 1 + (A.shape[-1] == 20))), never_waits=True
+    ),
     "CQ": Example(sfp.CQ, feasibility, never_waits=True),
     "SelfAdaptiveCQ": Example(sfp.SelfAdaptiveCQ, feasibility, never_waits=True),
     "ModifiedCQ": Example(sfp.ModifiedCQ, feasibility),

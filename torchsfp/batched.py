@@ -23,11 +23,23 @@ class Module(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(tensor: Tensor) -> Tensor:
             if not tensor.is_complex():
-                return fn(tensor)
+                return _narrowed(fn, tensor)
             parts = fn(torch.view_as_real(tensor.resolve_conj()))
-            return fn(tensor) if parts.is_complex() else torch.view_as_complex(parts)
+            if parts.is_complex():
+                return fn(tensor)
+            return torch.view_as_complex(parts if parts.element_size() > 2 else parts.float())
 
         return super()._apply(convert, recurse)
+
+
+def _narrowed(move: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """Numbers and lists are held in float64, which a device may lack. A matrix is not narrowed behind its owner's back."""
+    try:
+        return move(tensor)
+    except TypeError:
+        if tensor.dtype != torch.float64 or tensor.ndim > 1:
+            raise
+        return move(tensor.float())
 
 
 class Batched(Module):

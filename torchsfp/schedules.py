@@ -4,6 +4,7 @@ A schedule is any function of k, the number of iterations already done, which ar
 A list of values is one too: its last value holds from there on.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .storable import storable
+from .tensors import has_values
 
 Schedule = Callable[[Tensor], Tensor]
 
@@ -72,4 +74,14 @@ class Table:
     values: tuple[float, ...]
 
     def __call__(self, k: Tensor) -> Tensor:
-        return k.new_tensor(self.values).take(k.clamp(max=len(self.values) - 1).long())
+        table = (
+            _written_on(self.values, k.device, k.dtype) if has_values(k) and not k.is_cpu else k.new_tensor(self.values)
+        )
+        return table.take(k.clamp(max=len(self.values) - 1).long())
+
+
+@functools.lru_cache(64)
+def _written_on(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy from the host would wait for the device."""
+    with torch.inference_mode(False):
+        return torch.stack([torch.full((), value, dtype=dtype, device=device) for value in values])

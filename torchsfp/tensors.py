@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from torch import Tensor
 
 Number = float | Tensor
 
+_AS_IS = nullcontext()
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating or complex tensor that shares the value's memory where it can. Integers become float64."""
     if isinstance(value, float):
-        return torch.full((), value, dtype=torch.float64)
+        return torch.full((), value, dtype=torch.float64, device="cpu")
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
@@ -82,9 +85,17 @@ def precision(x: Tensor) -> float:
 
 
 def like(data: Tensor, x: Tensor) -> Tensor:
-    """`data` at x's precision. It stays real or complex as it was."""
+    """`data` at x's precision, and on its device if that is not the CPU. It stays real or complex as it was."""
     dtype = complex_dtype(x.dtype) if data.is_complex() else real_dtype(x.dtype)
-    return data if data.dtype == dtype else data.to(dtype)
+    data = data if data.dtype == dtype else data.to(dtype)  # first, since the device may have no float64
+    return data if x.is_cpu or not data.is_cpu else to_device(data, x.device)
+
+
+def to_device(data: Tensor, device: torch.device) -> Tensor:
+    """A plain number is written on the device, since a copy would wait for it."""
+    if data.ndim or not data.is_cpu or device.type == "cpu" or data.requires_grad or not has_values(data):
+        return data.to(device)
+    return torch.full((), data.item(), dtype=data.dtype, device=device)
 
 
 def column(value: Number, x: Tensor) -> Tensor:
@@ -96,7 +107,10 @@ def column(value: Number, x: Tensor) -> Tensor:
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
     """Re⟨x, y⟩ for each row."""
-    product = torch.linalg.vecdot(x, y)
+    with without_autocast(x):
+        if not x.is_cpu and x.ndim == 2 and x.shape == y.shape and not x.is_complex():  # one launch, not two
+            return torch.bmm(x.unsqueeze(1), y.unsqueeze(2))[:, 0, 0]
+        product = torch.linalg.vecdot(x, y)
     return product.real if product.is_complex() else product
 
 
@@ -107,18 +121,18 @@ def norm(x: Tensor) -> Tensor:
 
 def length(x: Tensor) -> Tensor:
     """‖x‖₂ for each row. Slower than `norm`, but tiny or huge entries neither underflow nor overflow."""
-    scale = nonzero(x.detach().abs().amax(-1, keepdim=True))
+    scale = x.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(real_dtype(x.dtype)).tiny ** 0.75)
     return (norm(x / scale) * scale).squeeze(-1)
 
 
 def nonzero(x: Tensor) -> Tensor:
     """x with 1 in place of 0, to divide by."""
-    return torch.where(x == 0, 1, x)
+    return x.masked_fill(x == 0, 1)
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """numerator / denominator, with 0/0 = 0."""
-    return torch.where(numerator == 0, 0, numerator / denominator)
+    return (numerator / denominator).masked_fill(numerator == 0, 0)
 
 
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
@@ -149,3 +163,14 @@ def widest(x: Tensor) -> torch.dtype:
     except (TypeError, RuntimeError):  # Apple's MPS
         return x.dtype
     return dtype
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager:
+    """A context in which operations on x's device keep their precision."""
+    kind = x.device.type
+    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else _AS_IS
+
+
+def magnitude(x: Tensor) -> Tensor:
+    """‖x‖₂ for each row, in one launch, for an x whose square is known to be in range."""
+    return torch.linalg.vector_norm(x, dim=-1)

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .gram import GramSolver, product, usable_norms
+from .gram import GRAM_UP_TO, GramSolver, product, usable_norms
 from .jit import entry, in_parallel, index
 
+_ENTRIES_A_BLOCK = 250_000
 _DENSIFY_UP_TO = 2**25  # entries of the chosen columns of a sparse matrix
 
 
@@ -28,6 +29,15 @@ def _sum_squares(pointers: ndarray, values: ndarray, out: ndarray) -> None:
         out[j] = total
 
 
+@entry
+def _correlate(pointers: ndarray, rows: ndarray, values: ndarray, v: ndarray, out: ndarray) -> None:
+    for j in range(len(out)):
+        total = 0.0
+        for i in range(index(pointers[j]), index(pointers[j + 1])):
+            total += values[i] * v[index(rows[i])]
+        out[j] = total
+
+
 class DenseColumns:
     """It keeps the chosen columns and their Gram matrix."""
 
@@ -42,23 +52,26 @@ class DenseColumns:
             self.norms = usable_norms(parts.sum(0))
         else:
             self.norms = usable_norms(torch.from_numpy(matrix).norm(dim=0).square().numpy())
+        self.room = np.empty((min(self.shape[1], GRAM_UP_TO), self.shape[0]))  # pages cost nothing until touched
         self.forget()
 
+    @property
+    def columns(self) -> ndarray:
+        return self.room[: len(self.chosen)]
+
     def forget(self) -> None:
-        self.chosen, self.columns, self.gram = np.empty(0, np.int64), np.empty((0, self.shape[0])), np.empty((0, 0))
+        self.chosen, self.gram = np.empty(0, np.int64), np.empty((0, 0))
 
     def choose(self, fresh: ndarray) -> None:
         known, self.chosen = len(self.chosen), np.concatenate([self.chosen, fresh])
-        added = torch.from_numpy(self.matrix).T.index_select(0, torch.from_numpy(fresh)).numpy()
-        self.columns = np.concatenate([self.columns, added])
+        if len(self.chosen) > len(self.room):
+            self.room = np.concatenate([self.room[:known], np.empty((len(fresh), self.shape[0]))])
+        added = self.columns[known:]
+        torch.index_select(torch.from_numpy(self.matrix).T, 0, torch.from_numpy(fresh), out=torch.from_numpy(added))
         gram = np.empty((len(self.chosen), len(self.chosen)))
         gram[:known, :known], gram[known:] = self.gram, product(added, self.columns.T)
         gram[:known, known:] = gram[known:, :known].T
         self.gram = gram
-
-    def keep(self, kept: ndarray) -> None:
-        """Drop the chosen columns that the mask leaves out."""
-        self.chosen, self.columns, self.gram = self.chosen[kept], self.columns[kept], self.gram[np.ix_(kept, kept)]
 
     def image(self, part: ndarray) -> ndarray:
         """The chosen columns times `part`."""
@@ -94,6 +107,7 @@ class SparseColumns:
         self.block = self.matrix[:, self.chosen]
 
     def keep(self, kept: ndarray) -> None:
+        """Drop the chosen columns that the mask leaves out."""
         self.chosen = self.chosen[kept]
         self.block = self.matrix[:, self.chosen]
 
@@ -107,7 +121,13 @@ class SparseColumns:
         return self.centred(self.matrix @ x)
 
     def pull(self, residual: ndarray) -> ndarray:
-        return self.matrix.T @ self.centred(residual)
+        matrix, residual, out = self.matrix, self.centred(residual), np.empty(self.shape[1])
+
+        def worker(first: int, last: int) -> None:
+            _correlate(matrix.indptr[first : last + 1], matrix.indices, matrix.data, residual, out[first:last])
+
+        in_parallel(lambda: worker, len(out), max(1, len(out) * _ENTRIES_A_BLOCK // max(matrix.nnz, 1)))
+        return out
 
     @property
     def can_densify(self) -> bool:

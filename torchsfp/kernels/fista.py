@@ -7,9 +7,16 @@ from .jit import entry, index
 
 @entry
 def update(
-    x: ndarray, y: ndarray, gradient: ndarray, t: ndarray, step: ndarray, threshold: ndarray, restart: bool
+    x: ndarray,
+    y: ndarray,
+    gradient: ndarray,
+    age: ndarray,
+    step: ndarray,
+    threshold: ndarray,
+    momenta: ndarray,
+    restart: bool,
 ) -> None:
-    """Advance x, y and t in place. The rest have one entry or row for each sample."""
+    """Advance x, y and the age in place. All but `momenta` have one entry or row for each sample."""
     for row in range(index(len(x))):
         size, level = step[row], threshold[row]
         uphill = level - level  # a zero of the arrays' dtype
@@ -19,8 +26,7 @@ def update(
             move = new - x[row, i]
             uphill += (y[row, i] - new) * move
             x[row, i], y[row, i] = new, move
-        before = 1.0 if restart and uphill > 0 else t[row]
-        t[row] = (before * before + 0.25) ** 0.5 + 0.5
-        momentum = x.dtype.type((before - 1) / t[row])
+        age[row] = 1 if restart and uphill > 0 else min(age[row] + 1, len(momenta) - 1)
+        momentum = momenta[age[row]]
         for i in range(index(x.shape[1])):
             y[row, i] = x[row, i] + momentum * y[row, i]

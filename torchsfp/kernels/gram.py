@@ -34,7 +34,7 @@ def product(left: ndarray, right: ndarray) -> ndarray:
 def gram_matrix(columns: ndarray) -> ndarray:
     """columns·columnsᵀ. A large one is built from blocks, half of which come free by symmetry."""
     half = len(columns) // 2
-    if half < 512:
+    if half < 128:
         return product(columns, columns.T)
     gram = np.empty((len(columns), len(columns)))
     gram[:half, :half], gram[half:, half:] = gram_matrix(columns[:half]), gram_matrix(columns[half:])
@@ -76,7 +76,7 @@ class GramSolver:
     name = "active set on the Gram matrix"
 
     def __init__(self, columns: ndarray, gram: ndarray | None = None, *, descend: bool = True) -> None:
-        columns = np.ascontiguousarray(columns)
+        columns = torch.from_numpy(columns).contiguous().numpy()
         self.shape = columns.shape[::-1]
         gram = gram_matrix(columns) if gram is None else gram
         norms = usable_norms(gram.diagonal())

@@ -81,18 +81,25 @@ class _Sample:
         while True:
             residual = self._residual()
             pull = columns.pull(residual)
-            measure(x, pull.copy(), self.entries, columns.norms, terms, np.einsum("i,i", residual, residual), size, out)
-            if out[OPTIMALITY] <= job.tol or out[ROUNDS] >= job.budget or idle > 2:
+            last = (
+                out[ROUNDS] >= job.budget or idle > 2 or (self._factorises(terms) and len(columns.chosen) > GRAM_UP_TO)
+            )
+            out[OPTIMALITY] = math.inf
+            if level == terms.weight or last:
+                squared = np.einsum("i,i", residual, residual)
+                measure(x, pull.copy(), self.entries, columns.norms, terms, squared, size, out)
+            if out[OPTIMALITY] <= job.tol or last:
                 return
             level = self._next_level(pull, terms, level) if level > terms.weight else level
             escaping = terms.alpha > 0 and not x.any()
             fresh = self._add_violators(pull, terms._replace(weight=level * (1 - terms.alpha * escaping)))
             stuck = not fresh and level == terms.weight and not out[OPTIMALITY] < best / 2
             idle, best = idle + 1 if stuck and self._factorises(terms) else 0, min(best, out[OPTIMALITY])
-            if self.descent_failed:
-                self._drop_idle(pull, level)
+            if self.descent_failed and isinstance(columns, SparseColumns):
+                near = np.abs(pull[columns.chosen]) >= _NEARLY * level * self.entries.cost[columns.chosen]
+                columns.keep(near | (x[columns.chosen] != 0))
             if self._factorises(terms) and len(columns.chosen) > GRAM_UP_TO:
-                return
+                continue  # to measure x, and leave it to another method
             # While columns are still arriving in numbers, accuracy on the present ones is wasted.
             rough = level > terms.weight or fresh > 0.02 * len(columns.chosen)
             self._restricted(terms._replace(weight=level), job, rough)
@@ -148,11 +155,6 @@ class _Sample:
     def _choose(self, fresh: ndarray) -> None:
         if len(fresh):
             self.columns.choose(fresh)
-
-    def _drop_idle(self, pull: ndarray, level: float) -> None:
-        chosen = self.columns.chosen
-        near = np.abs(pull[chosen]) >= _NEARLY * level * self.entries.cost[chosen]
-        self.columns.keep(near | (self.x[chosen] != 0))
 
     def _choose_enough_for_total(self) -> None:
         left = self.terms.limit - self.anchor.sum()

@@ -12,6 +12,7 @@ from .forward_backward import FBS, ISTA
 from .iht import IHT, is_l_stationary
 from .mine_fukushima import MineFukushima
 from .modified_cq import ModifiedCQ
+from .newton import Newton
 from .omp import OMP
 from .passty import Barycentric, Passty
 from .vamp import VAMP
@@ -34,6 +35,7 @@ __all__ = [
     "Layer",
     "MineFukushima",
     "ModifiedCQ",
+    "Newton",
     "Passty",
     "SelfAdaptiveCQ",
     "SplitForwardBackward",

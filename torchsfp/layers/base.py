@@ -149,9 +149,9 @@ class Layer(Module):
         return ", ".join(f"{name}={setting}" for name, setting in self.settings.items() if setting is not None)
 
 
-def counter(x: Tensor) -> Tensor:
+def counter(x: Tensor, *, on_host: bool = False) -> Tensor:
     """The iteration count at the start. It is a tensor so that schedules compile."""
-    return torch.zeros((), dtype=real_dtype(x.dtype), device=x.device)
+    return torch.zeros((), dtype=real_dtype(x.dtype), device="cpu" if on_host else x.device)
 
 
 def _as_setting(name: str, setting: Setting) -> float | Schedule | None:

@@ -23,7 +23,7 @@ class TiltedL1(L1):
     tilt: Tensor
 
     def __init__(self, weight: Tensor, tilt: Tensor) -> None:
-        super().__init__(weight.new_ones(()))
+        super().__init__()
         self.register_data("weight", weight.view_as(weight), dims=0)  # a view, since a buffer cannot be a Parameter
         self.register_data("tilt", tilt, dims=1)
 

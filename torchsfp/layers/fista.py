@@ -1,29 +1,53 @@
 """FISTA, with adaptive restart."""
 
-from typing import NamedTuple
+import functools
+import itertools
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..penalties import L1
 from ..problem import Problem
-from ..tensors import Number, inner
+from ..tensors import Number, inner, like
 from .base import Setting, counter
 from .forward_backward import descend
 from .proximal import ProximalLayer
 
+OLDEST = 1 << 14  # iterations without a restart, after which the momentum grows no more
+
+
+class Tables(NamedTuple):
+    """The momentum at each age; the next age, without a restart and with one; and a zero to compare with."""
+
+    momenta: Tensor
+    ages: Tensor
+    zero: Tensor
+
 
 class State(NamedTuple):
+    """`age` counts iterations since a restart. `limits` holds a plain lasso's weight and its thresholds, ∓sγ."""
+
     x: Tensor
     y: Tensor
-    t: Tensor
+    age: Tensor
     memory: Tensor | None
     step: Tensor
+    limits: tuple[Tensor, Tensor, Tensor] | None
+    tables: Tables
     k: Tensor
 
 
-def next_t(t: Tensor) -> Tensor:
+def next_t(t: Any) -> Any:
     """Nesterov's sequence."""
-    return (t * t + 0.25).sqrt() + 0.5
+    return (t * t + 0.25) ** 0.5 + 0.5
+
+
+@functools.cache
+def _momenta() -> np.ndarray:
+    t = np.fromiter(itertools.accumulate(range(OLDEST), lambda t, _: next_t(t), initial=1.0), float)
+    return np.concatenate([[0], (t[:-1] - 1) / t[1:]])
 
 
 class FISTA(ProximalLayer):
@@ -42,19 +66,43 @@ class FISTA(ProximalLayer):
         self.restart = restart
 
     def start(self, problem: Problem, x: Tensor) -> State:
-        t = torch.ones_like(x[..., :1].real)
-        return State(x, x, t, problem.new_memory(x), 1 / problem.lipschitz(x), counter(x))
+        # Looking the momentum up takes three launches where its recurrence takes eight, and counting on the host none.
+        older = torch.arange(1, OLDEST + 2, device=x.device).clamp(max=OLDEST)
+        ages, momenta = torch.stack([older, torch.ones_like(older)]), like(torch.from_numpy(_momenta()), x)
+        tables = Tables(momenta[None], ages[None], momenta[:1])
+        age, k = torch.zeros_like(x[..., 0], dtype=torch.int64), counter(x, on_host=not self.scheduled)
+        step = 1 / problem.lipschitz(x)
+        return State(x, x, age, problem.new_memory(x), step, self._limits(problem, x, step, None), tables, k)
 
     def forward(self, state: State, problem: Problem) -> State:
-        y, t, k = state.y, state.t, state.k
-        step = self.value("step", state.step, k)
-        x, memory = self.backward(problem, descend(y, step, problem.gradient(y)), step, state.memory, k)
+        y, tables, k = state.y, state.tables, state.k
+        step, limits = self.value("step", state.step, k), self._limits(problem, y, state.step, state.limits)
+        v = descend(y, step, problem.gradient(y))
+        x, memory = (
+            self.backward(problem, v, step, state.memory, k) if limits is None else (v - v.clamp(*limits[1:]), None)
+        )
         move = x - state.x
-        if self.restart:
-            t = t.masked_fill(inner(y - x, move).unsqueeze(-1) > 0, 1)
-        following = next_t(t)
-        momentum = self.value("momentum", (t - 1) / following, k)
-        return State(x, torch.addcmul(x, momentum, move), following, memory, state.step, k + 1)
+        uphill = torch.bucketize(inner(y - x, move).contiguous(), tables.zero) if self.restart else 0
+        age = tables.ages[0][uphill, state.age]
+        momentum = self.value("momentum", tables.momenta[0][age.unsqueeze(-1)], k)
+        return State(x, torch.addcmul(x, momentum, move), age, memory, state.step, limits, tables, k + 1)
+
+    def _limits(self, problem: Problem, x: Tensor, step: Tensor, known: tuple | None) -> tuple | None:
+        """They are kept for as long as the weight is the same tensor."""
+        penalty = problem.penalty
+        fixed = not (self.varies("step") or self.varies("threshold") or x.is_cpu or x.is_complex())
+        if (
+            not fixed
+            or type(penalty) is not L1
+            or penalty.entry_weights is not None
+            or problem.C is not None
+            or self.prox is not None
+        ):
+            return None
+        if known is not None and known[0] is penalty.weight:
+            return known
+        threshold = penalty.threshold(x, step)
+        return penalty.weight, -threshold, threshold
 
     def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
         return {"step": (0, 1 / lipschitz)}

@@ -113,7 +113,7 @@ class ISTA(ForwardBackward):
         self, problem: Problem, x: Tensor, step: Number, memory: Tensor | None, k: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         if self.l2_in_gradient and problem.penalty is not None:
-            problem = problem.replace(penalty=L1(problem.penalty.weight))
+            problem = problem.replace(penalty=L1().with_weight(problem.penalty.weight))
         return super().backward(problem, x, step, memory, k)
 
     def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:

@@ -73,4 +73,4 @@ def with_alpha(penalty: Penalty | None) -> Penalty | None:
     """A plain L1 as L1 − 0·L2, so that its α can be learned. Other penalties are returned as they are."""
     if type(penalty) is not L1 or penalty.entry_weights is not None:
         return penalty
-    return L1MinusL2(penalty.weight, penalty.weight.new_zeros(()))
+    return L1MinusL2(alpha=0.0).replace(weight=penalty.weight, alpha=penalty.weight.new_zeros(()))

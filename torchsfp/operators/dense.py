@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..tensors import nonzero, precision
+from ..tensors import like, nonzero, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
 from .ridge import SpectralRidge, multiply
@@ -48,6 +48,14 @@ class Dense(Operator):
         y, matrix = self._promoted(y)
         return multiply(y, matrix.conj())
 
+    def misfit(self, x: Tensor, b: Tensor) -> Tensor:
+        """Ax − b, in one launch where the shapes allow."""
+        matrix = self.matrix
+        if not (x.ndim == b.ndim == matrix.ndim == 2 and len(x) == len(b) and x.dtype == b.dtype == matrix.dtype):
+            return self.matvec(x) - like(b, x)
+        with without_autocast(x):
+            return torch.addmm(b, x, matrix.mT, beta=-1)
+
     def _promoted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self.matrix
         if matrix.dtype == x.dtype:
@@ -67,7 +75,7 @@ class Dense(Operator):
             return super().estimate_norm(like)
         scale = nonzero(self.matrix.detach().abs().amax((-2, -1), keepdim=True))
         unit = self.matrix / scale
-        with torch.autocast("cuda" if unit.is_cuda else "cpu", enabled=False):
+        with without_autocast(unit):
             gram = unit @ unit.mH if m <= n else unit.mH @ unit
         top = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))[..., -1]
         return nonzero(top).sqrt() * (top > 0) * scale[..., 0, 0] * (1 + 64 * precision(unit))

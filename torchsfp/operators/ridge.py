@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..tensors import inner, length, nonzero, precision
+from ..tensors import inner, length, nonzero, precision, without_autocast
 
 if TYPE_CHECKING:
     from .base import Operator
@@ -79,16 +79,19 @@ class IterativeRidge(NamedTuple):
         return guess + scale * change
 
 
-def multiply(x: Tensor, matrix: Tensor) -> Tensor:
-    """Each row of x times a shared matrix, or times its own. Autocast is kept out: 8 bits would cap the accuracy."""
-    if torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda"):
-        with torch.autocast(x.device.type, enabled=False):
-            return _multiply(x, matrix)
-    return _multiply(x, matrix)
+def multiply(x: Tensor, matrix: Tensor, plus: Tensor | None = None, factor: float = 1.0) -> Tensor:
+    """Each row of x times a shared matrix, or times its own; with `plus`, that plus `factor` times the product.
 
-
-def _multiply(x: Tensor, matrix: Tensor) -> Tensor:
-    return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
+    Autocast is kept out: 8 bits would cap the accuracy.
+    """
+    with without_autocast(x):
+        if plus is None:
+            if x.ndim == matrix.ndim == 3 and x.shape[1] == len(matrix):  # broadcasting would copy the matrices
+                return (x.transpose(0, 1) @ matrix).transpose(0, 1)
+            return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
+        if matrix.ndim == 2:
+            return torch.addmm(plus, x, matrix, alpha=factor)
+        return torch.baddbmm(plus.unsqueeze(-2), x.unsqueeze(-2), matrix, alpha=factor).squeeze(-2)
 
 
 def _shared(factor: Tensor) -> Tensor:

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, inner, like
+from ..tensors import as_tensor, inner, like, without_autocast
 from .base import Operator
 
 Compressed = tuple[Tensor, Tensor, Tensor]
+
+_GATHERED_ENTRIES = 1 << 25
 
 
 class SparseMatrix(Operator):
@@ -39,7 +41,8 @@ class SparseMatrix(Operator):
             if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
-            pointers, indices, values = torch.tensor(matrix.indptr), torch.tensor(matrix.indices), matrix.data
+            pointers, indices = torch.from_numpy(matrix.indptr.copy()), torch.from_numpy(matrix.indices.copy())
+            values = matrix.data
         self.register_buffer("pointers", pointers)
         self.register_buffer("indices", indices)
         self.register_buffer("values", as_tensor(values, "A"))
@@ -72,19 +75,25 @@ class SparseMatrix(Operator):
             matrix = self.to_scipy()
             other = matrix.tocsr() if self.by_columns else matrix.tocsc()
             return torch.from_numpy(other.indptr), torch.from_numpy(other.indices), torch.from_numpy(other.data)
-        other = _csr((self.pointers, self.indices, self.values.detach()), self.shape[not self.by_columns])
-        other = other.to_sparse_csc()
-        return other.ccol_indices(), other.row_indices(), other.values()
+        outer, (inner_sorted, order) = self._places()[self.by_columns], self.indices.sort(stable=True)
+        starts = torch.arange(self.shape[not self.by_columns] + 1, dtype=order.dtype, device=order.device)
+        pointers = torch.searchsorted(inner_sorted.to(order.dtype), starts)
+        return pointers.to(outer.dtype), outer[order], self.values.detach()[order]
 
     def product(self, x: Tensor, transposed: bool) -> Tensor:
         """Ax or Aᵀx, outside autograd."""
         stored = transposed == self.by_columns
         pointers, indices, values = (self.pointers, self.indices, self.values) if stored else self._other_layout()
         dtype = torch.promote_types(values.dtype, x.dtype)
-        matrix = _csr((pointers, indices, values.detach().to(dtype)), x.shape[-1])
-        rows = x.reshape(-1, x.shape[-1]).to(dtype).resolve_conj()
-        result = torch.mv(matrix, rows[0]) if len(rows) == 1 else (matrix @ rows.T.contiguous()).T
-        return result.reshape(*x.shape[:-1], matrix.shape[0])
+        rows, values = x.reshape(-1, x.shape[-1]).to(dtype).resolve_conj(), values.detach().to(dtype)
+        with without_autocast(x):
+            try:
+                matrix = _csr((pointers, indices, values), x.shape[-1])
+            except NotImplementedError:  # a device without sparse layouts
+                result = _gathered_product((pointers, indices, values), rows)
+            else:
+                result = matrix @ rows[0] if len(rows) == 1 else (matrix @ rows.T.contiguous()).T
+        return result.reshape(*x.shape[:-1], len(pointers) - 1)
 
     def _places(self) -> tuple[Tensor, Tensor]:
         """Each value's row and column."""
@@ -131,7 +140,9 @@ class _Product(torch.autograd.Function):
 def _csr(parts: Compressed, columns: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support")
-        return torch.sparse_csr_tensor(*parts, size=(len(parts[0]) - 1, columns), check_invariants=False)
+        return torch.sparse_csr_tensor(
+            *parts, size=(len(parts[0]) - 1, columns), device=parts[2].device, check_invariants=False
+        )
 
 
 class Centred(Operator):
@@ -159,3 +170,12 @@ class Centred(Operator):
 
     def estimate_columns(self, like: Tensor) -> Tensor:
         return (self.matrix.column_norms(like).square() - self.matrix.rmatvec(self.direction).square()).relu().sqrt()
+
+
+def _gathered_product(parts: Compressed, rows: Tensor) -> Tensor:
+    pointers, indices, values = parts
+    outer, results = torch.repeat_interleave(pointers.diff(), output_size=len(values)), []
+    for some in rows.split(max(1, _GATHERED_ENTRIES // max(1, len(values)))):
+        terms = some.index_select(-1, indices) * values
+        results.append(some.new_zeros(len(some), len(pointers) - 1).index_add_(-1, outer, terms))
+    return torch.cat(results)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..sets import L2Ball, NonNegative, Set
 from ..tensors import Number, as_count, column, has_values, like, non_negative, nonzero, norm
 from .base import Penalty, norm_gap
-from .l1_minus_l2 import lengthen
+from .l1_minus_l2 import shrink_and_lengthen
 from .slopes import Groups, Slopes, charge, weighted
 
 
@@ -84,11 +84,9 @@ class GroupL1(Penalty):
         groups, threshold = self._groups(x.shape[-1]), self.threshold(x, step)
         sizes = groups.norms(x)
         margins = sizes - weighted(threshold, self.group_weights)
-        shrunk = margins.relu()
-        if self.alpha is not None:  # the prox of L1 − αL2, on the groups' norms
-            bonus = column(self.alpha, x) * threshold
-            best, position = margins.max(-1, keepdim=True)
-            shrunk = lengthen(shrunk, bonus).scatter_add(-1, position, torch.where(best > 0, 0, (best + bonus).relu()))
+        shrunk = (
+            margins.relu() if self.alpha is None else shrink_and_lengthen(margins, column(self.alpha, x), threshold)
+        )
         return x * groups.spread(shrunk / nonzero(sizes), x.shape[-1])
 
     def has_closed_prox(self, C: Set) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..sets import NonNegative, Set
-from ..tensors import Number, column, like, non_negative, nonzero, norm, soft_threshold
+from ..tensors import Number, column, like, non_negative, nonzero, norm
 from .base import Penalty
 from .slopes import Slopes
 
@@ -30,7 +30,10 @@ class L1MinusL2(Penalty):
 
     def prox(self, x: Tensor, step: Number = 1.0, *, alpha: Number | None = None) -> Tensor:
         threshold = self.threshold(x, step)
-        return self._expand(x, soft_threshold(x, threshold), threshold, alpha, signed=True)
+        sizes = shrink_and_lengthen(x.abs() - threshold, column(self.alpha if alpha is None else alpha, x), threshold)
+        if x.is_complex():
+            return sizes * nonzero(x).sgn()
+        return sizes.copysign(x) if not sizes.requires_grad else sizes * torch.ones_like(x).copysign(x.detach())
 
     def slopes(self, n: int) -> Slopes:
         return Slopes(self.weight, alpha=self.alpha)
@@ -40,18 +43,8 @@ class L1MinusL2(Penalty):
 
     def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
         threshold = self.threshold(x, step)
-        return self._expand(x, (x - threshold).relu(), threshold, overrides.get("alpha"), signed=False)
-
-    def _expand(self, x: Tensor, shrunk: Tensor, threshold: Tensor, alpha: Number | None, signed: bool) -> Tensor:
-        """Lengthen the thresholded vector by αt. If nothing passed the threshold, the largest entry may survive."""
-        bonus = column(self.alpha if alpha is None else alpha, x) * threshold
-        shrunk = lengthen(shrunk, bonus)
-        x = x.expand_as(shrunk)
-        position = (x.detach().abs() if signed else x.detach()).max(-1, keepdim=True).indices
-        entry = x.gather(-1, position)
-        peak = entry.abs() if signed else entry
-        survivor = torch.where(peak > threshold, 0, (peak + bonus - threshold).relu())
-        return shrunk.scatter_add(-1, position, survivor * nonzero(entry).sgn() if signed else survivor)
+        alpha = overrides.get("alpha")
+        return shrink_and_lengthen(x - threshold, column(self.alpha if alpha is None else alpha, x), threshold)
 
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
         # The two norms cancel on a 1-sparse x, where the penalty still holds the other entries at zero.
@@ -62,6 +55,12 @@ class L1MinusL2(Penalty):
         return column(self.weight, x) * column(self.alpha, x) * x / nonzero(norm(x))
 
 
-def lengthen(x: Tensor, amount: Tensor) -> Tensor:
-    """Each non-zero row, longer by `amount` in the L2 norm."""
-    return x * (1 + amount / nonzero(norm(x))).relu()
+def shrink_and_lengthen(margins: Tensor, alpha: Tensor, threshold: Tensor) -> Tensor:
+    """The sizes after the prox, from each size's margin over its threshold: the positive margins, longer by αt.
+
+    If none is positive, the first largest entry alone may survive.
+    """
+    best, position = margins.max(-1, keepdim=True)
+    heading = margins.relu().scatter(-1, position, torch.threshold(best, 0, 1))
+    size = norm(heading)
+    return heading * (torch.addcmul(torch.where(best > 0, size, best), alpha, threshold).relu() / size)

@@ -46,14 +46,29 @@ class OSCAR(Penalty):
 
 
 def _decreasing_fit(values: Tensor) -> Tensor:
-    """Isotonic regression. Each round pools every pair of neighbouring blocks that is out of order."""
-    starts = torch.ones_like(values, dtype=torch.bool)
+    """Isotonic regression, as the means of the blocks that it pools."""
+    n, fit = values.shape[-1], values.detach()
+    levels = (n - 1).bit_length()
+    fit = torch.cat([fit, fit.amin(-1, keepdim=True).expand(*fit.shape[:-1], 2**levels - n)], -1)
+    for level in range(levels):
+        fit = _merged(fit.unflatten(-1, (-1, 2, 2**level))).flatten(-3)
+    block = torch.nn.functional.pad(fit[..., :n].diff(dim=-1) != 0, (1, 0)).cumsum(-1)
+    empty = torch.zeros_like(values)
+    counts = empty.scatter_add(-1, block, torch.ones_like(values))
+    return (empty.scatter_add(-1, block, values) / nonzero(counts)).gather(-1, block)
 
-    def block_means(entries: Tensor) -> Tensor:
-        block, empty = starts.cumsum(-1) - 1, torch.zeros_like(entries)
-        counts = empty.scatter_add(-1, block, torch.ones_like(entries))
-        return (empty.scatter_add(-1, block, entries) / nonzero(counts)).gather(-1, block)
 
-    while (rising := block_means(values.detach()).diff(dim=-1) > 0).any():
-        starts[..., 1:] &= ~rising
-    return block_means(values)
+def _merged(pairs: Tensor) -> Tensor:
+    """Two falling runs `(..., 2, size)` as one, in a fixed number of steps.
+
+    The first run's entries below a level v rise to it, and the second's above v fall to it, by equal totals.
+    """
+    size = pairs.shape[-1]
+    first, second = pairs.unbind(-2)
+    ordered, origin = pairs.flatten(-2).sort(descending=True)
+    # Between neighbours in that order, the entries that move are the same, and so v is their mean.
+    signs = 2 * (origin >= size) - 1
+    sums, counts = first.sum(-1, keepdim=True) + (signs * ordered).cumsum(-1), size + signs.cumsum(-1)
+    above = ((counts * ordered > sums).sum(-1, keepdim=True) - 1).clamp(min=0)
+    level = (sums.gather(-1, above) / counts.gather(-1, above).clamp(min=1)).clamp(first[..., -1:], second[..., :1])
+    return torch.stack([first.maximum(level), second.minimum(level)], -2)

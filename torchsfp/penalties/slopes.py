@@ -28,6 +28,8 @@ class Groups(NamedTuple):
         return values.index_select(-1, self.labels)
 
     def norms(self, x: Tensor) -> Tensor:
+        if self.labels is None:
+            return torch.linalg.vector_norm(x.unflatten(-1, (self.count, -1)), dim=-1)
         squares = self.sum((x * x.conj()).real)
         return nonzero(squares).sqrt() * (squares != 0) if squares.requires_grad else squares.sqrt()
 

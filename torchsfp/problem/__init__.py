@@ -1,6 +1,6 @@
 """What is to be solved, and how to tell that it is."""
 
-from .certificate import Certificate, Iterate, certify, fixed_point
+from .certificate import Certificate, Iterate, certify, certify_pair, fixed_point
 from .construct import gamma_max, multiple_sets, stationary_measurements
 from .form import Form, describe
 from .problem import Problem, SplitProblem
@@ -12,6 +12,7 @@ __all__ = [
     "Problem",
     "SplitProblem",
     "certify",
+    "certify_pair",
     "describe",
     "fixed_point",
     "gamma_max",

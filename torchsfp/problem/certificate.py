@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..sets import NonNegative
-from ..tensors import column, inner, length, nonzero, precision, ratio
+from ..tensors import column, inner, length, magnitude, nonzero, precision, ratio
 from .form import Form, describe
 from .gap import form_gap, outside
 from .problem import Problem
@@ -90,7 +90,7 @@ def certify(
     optimality = ratio(gap, objective)
     if not problem.constrained:
         optimality = optimality.minimum(_exact_fit(problem, x, value, ratio(residual, length(nearest))))
-    optimality = optimality.maximum(precision(x) * (x != 0).any(-1))
+    optimality = optimality.maximum(precision(x) * x.any(-1))
     obstruction = torch.full_like(gap, math.inf)
     if not known:
         if problem.constrained:
@@ -191,3 +191,24 @@ def _ascend(problem: Problem, iterate: Iterate, image: Tensor, dual_step: Tensor
     shifted = image + iterate.multiplier / dual_step
     nearest = problem.Q.project(shifted)
     return dual_step * (shifted - nearest), nearest
+
+
+def certify_pair(problem: Problem, form: Form, x: Tensor, dual: Tensor, columns: Tensor) -> Certificate:
+    """Measure x for least squares with a `Form`, given a dual point that estimates the optimal residual. Never waits.
+
+    With a concave term, the optimality is the relative gap of the problem in which that is linearised at x.
+    """
+    b, slopes = problem.Q.project(dual), form.slopes
+    force, gradient, size = problem.A.matvec(x) - b, problem.A.rmatvec(dual), magnitude(b)
+    residual = magnitude(force)
+    value = torch.zeros_like(residual) if problem.penalty is None else problem.penalty(x)
+    scale = objective = torch.addcmul(value, residual, residual, value=0.5)
+    if slopes.alpha is not None:
+        concave = form.tilt(x) * x
+        gradient, scale = gradient - concave, objective + inner(concave, x)
+    gap = form_gap(form, x, gradient, residual, columns, size, (None, magnitude(dual - force))).minimum(scale)
+    optimality = ratio(gap, scale).minimum(_exact_fit(problem, x, value, ratio(residual, size)))
+    optimality = optimality.maximum(precision(x) * x.any(-1))
+    optimality = optimality.maximum(outside(form, x)) if form.bounds.has_sum else optimality
+    gap = gap if slopes.alpha is None else torch.full_like(gap, math.nan)
+    return Certificate(objective, residual, gap, optimality, torch.full_like(gap, math.inf))

@@ -1,6 +1,7 @@
 """Problems whose penalty and C describe themselves, and their optimality conditions entry by entry."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..penalties import Slopes
 from ..sets import Bounds
-from ..tensors import column, like, nonzero, norm, precision
+from ..tensors import column, has_values, like, nonzero, norm, precision
 from .problem import Problem, SplitProblem
 
 
@@ -26,6 +27,23 @@ class Form(NamedTuple):
     def clip(self, x: Tensor) -> Tensor:
         lower, upper = self.bounds[:2]
         return x if lower is None and upper is None else x.clamp(lower, upper)
+
+    def prox(self, steps: Tensor, thresholds: Tensor) -> Callable[[Tensor], Tensor]:
+        """For a real x, without the sum and the concave term. `thresholds` are the costs times the steps."""
+        slopes, floor = self.slopes, -thresholds
+        shrinkage = None if slopes.ridge is None else 1 + steps * slopes.ridge
+
+        def by_entries(x: Tensor) -> Tensor:
+            x = x - x.clamp(floor, thresholds)
+            return self.clip(x if shrinkage is None else x / shrinkage)
+
+        def by_groups(x: Tensor) -> Tensor:
+            x = self.clip(x)
+            sizes = slopes.sizes(x)
+            x = x * slopes.spread((sizes + floor).relu() / sizes.clamp(min=torch.finfo(x.dtype).tiny), x.shape[-1])
+            return x if shrinkage is None else x / shrinkage
+
+        return by_entries if slopes.groups is None else by_groups
 
     def free(self, x: Tensor) -> Tensor:
         """The entries at which the penalty is smooth and no bound binds."""
@@ -70,8 +88,8 @@ class Form(NamedTuple):
         return column(self.slopes.weight * self.slopes.alpha, x) / nonzero(norm(x))
 
 
-def describe(problem: Problem, x: Tensor) -> Form | str:
-    """The problem's form at x's precision, or why it has none."""
+def describe(problem: Problem, x: Tensor, *, check: bool = True) -> Form | str:
+    """The problem's form at x's precision, or why it has none. Without `check`, it never waits to read a value."""
     penalty, C = problem.penalty, problem.C
     if isinstance(problem, SplitProblem):
         return "it is a SplitProblem"
@@ -84,10 +102,10 @@ def describe(problem: Problem, x: Tensor) -> Form | str:
     bounds = Bounds(*(None if part is None else like(part, x) for part in bounds))
     slopes = Slopes(*(like(part, x) if isinstance(part, Tensor) else part for part in slopes))  # type: ignore[arg-type]
     if bounds.center is not None and penalty is not None:
-        if bounds.center.requires_grad or bounds.center.any():
+        if check and (bounds.center.requires_grad or bounds.center.any()):
             return "the L1 ball is not centred where the penalty is"
         bounds = bounds._replace(center=None)
-    if slopes.groups is not None and C is not None and not is_orthant(bounds):
+    if check and slopes.groups is not None and C is not None and not is_orthant(bounds):
         return "groups go with no C but x ≥ 0"
     return Form(slopes, bounds)
 
@@ -96,4 +114,6 @@ def is_orthant(bounds: Bounds) -> bool:
     """Whether the bounds are x ≥ 0. It waits on the device."""
     if bounds.has_sum or bounds.lower is None:
         return False
-    return bool((bounds.lower == 0).all()) and (bounds.upper is None or bool(bounds.upper.isinf().all()))
+    return not has_values(bounds.lower) or (
+        bool((bounds.lower == 0).all()) and (bounds.upper is None or bool(bounds.upper.isinf().all()))
+    )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..penalties.slopes import charge
-from ..tensors import column, inner, length, nonzero, precision, ratio
+from ..tensors import column, inner, length, magnitude, precision, ratio
 from .form import Form
 
 # An entry that has no cost and no bound makes every inexact dual point infeasible. Its pull is charged instead, over a
@@ -22,49 +22,52 @@ def form_gap(
     residual: Tensor,
     columns: Tensor | None,
     size: Tensor,
-    shift: tuple[Tensor, Tensor] | None = None,
+    shift: tuple[Tensor | None, Tensor] | None = None,
 ) -> Tensor:
     """The gap between x and the best of a few multiples of the dual point θ. It is inf where none is feasible.
 
     Args:
-        gradient: Aᴴθ, where θ is the residual at x, or at x + Δ.
+        gradient: Aᴴθ, where θ is the residual at x unless there is a shift.
         residual: the length of the residual at x.
         columns: the norms of A's columns, if they are known.
         size: the length of the measurements.
-        shift: Δ and the length of AΔ.
+        shift: Δ if θ is the residual at x + Δ, and the distance from θ to the residual at x.
     """
     slopes = form.slopes
-    pull, apart = -gradient, torch.zeros_like(residual) if shift is None else shift[1]
+    move, apart = (None, torch.zeros_like(residual)) if shift is None else shift
+    pull = -gradient
     if slopes.ridge is not None:  # a ridge is more rows of A
         root = slopes.ridge.sqrt()
-        pull, residual = pull - slopes.ridge * (x if shift is None else x + shift[0]), residual.hypot(length(root * x))
-        apart = apart if shift is None else apart.hypot(length(root * shift[0]))
+        pull, residual = pull - slopes.ridge * (x if move is None else x + move), residual.hypot(magnitude(root * x))
+        apart = apart if move is None else apart.hypot(magnitude(root * move))
         columns = None if columns is None else columns.hypot(root)
-    reach = torch.full_like(residual, math.inf) if columns is None else REACH * (size + length(columns * x))
+    reach = torch.full_like(residual, math.inf) if columns is None else REACH * (size + magnitude(columns * x))
     columns = torch.ones_like(x.real) if columns is None else columns
-    noise = 0.0 if shift is None else _ROUNDING * precision(x) * columns * residual.unsqueeze(-1)
-    costs, anchor = slopes.costs(x), form.anchor(x)
+    noise = 0.0 if shift is None else columns * (_ROUNDING * precision(x) * residual).unsqueeze(-1)
+    costs = slopes.costs(x)
     if form.bounds.has_sum:
-        return apart.square() / 2 + _within_sum(form, x, anchor, pull, noise, reach.unsqueeze(-1) / columns)
+        return apart.square() / 2 + _within_sum(form, x, form.anchor(x), pull, noise, reach.unsqueeze(-1) / columns)
 
-    if slopes.groups is None and not x.is_complex():
-        force, room = (pull.abs() - noise).relu(), _room(form, anchor, pull > 0)
-    else:
-        allowed = pull if form.bounds.lower is None else pull.relu()
-        force = slopes.sizes(allowed.sgn() * (allowed.abs() - noise).relu())
-        room, columns = torch.full_like(force, math.inf), slopes.sizes(columns)
-    # Either shrink θ until no penalised entry pulls beyond its cost, or only until no unbounded one does.
-    overshoot = torch.where((costs > 0) & (room > 0), force / costs, 0)
-    scale = 1 / torch.stack([overshoot.amax(-1), (overshoot * room.isinf()).amax(-1)]).clamp(min=1)
+    boxed = slopes.groups is None and (form.bounds.lower is not None or form.bounds.upper is not None)
+    offset = x - (anchor := form.anchor(x)) if boxed else x
+    sizes = slopes.sizes(offset)
+    force = ((pull.abs() if boxed or form.bounds.lower is None else pull) - noise).relu()
+    if slopes.groups is not None:
+        force, columns = slopes.sizes(force), slopes.sizes(columns)
+    free, overshoot, paid = costs == 0, (force / costs).nan_to_num(0, 0), 0.0
+    if boxed:  # either shrink θ until no penalised entry pulls beyond its cost, or only until no unbounded one does
+        room = _room(form, anchor, pull > 0)
+        overshoot = torch.stack([overshoot * (room > 0), overshoot * room.isinf()])
+    scale = overshoot.amax(-1).clamp(min=1).reciprocal()
     excess = (scale.unsqueeze(-1) * force - costs).relu()
-    far = room * columns > reach.unsqueeze(-1) + slopes.sizes(x - anchor) * columns if slopes.groups is None else True
-    loose = room.isinf() | ((costs == 0) & far)
-    drifting = torch.where(loose & (costs == 0), excess, 0)
-    paid = torch.where(loose, 0, excess * room).sum(-1) + (drifting * slopes.sizes(x - anchor)).sum(-1)
-    drift = length(drifting / nonzero(columns))
-    paid = paid + torch.where(drift > 0, drift * reach, 0)
-    value = charge(costs, slopes.sizes(x) - slopes.sizes(anchor)) - scale * inner(pull, x - anchor)
-    return (((1 - scale) * residual + scale * apart).square() / 2 + (value + paid).relu()).amin(0)
+    if boxed:
+        free = free & ((room - sizes) * columns >= reach.unsqueeze(-1))
+        paid = (excess * room.masked_fill(free, 0).nan_to_num(math.nan, 0)).sum(-1)
+    drifting = excess * free
+    drift = (magnitude((drifting / columns).nan_to_num(0)) * reach).nan_to_num(0, math.inf)
+    value = charge(costs, sizes) - scale * inner(pull, offset) + paid + inner(drifting, sizes) + drift
+    gap = residual.lerp(apart, scale).square() / 2 + value.relu()
+    return gap.amin(0) if boxed else gap
 
 
 def _room(form: Form, anchor: Tensor, upwards: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..operators import Dense, Operator, as_operator
 from ..operators.base import common_dtype, flatten
 from ..penalties import Penalty
 from ..sets import Point, Resolvent, Set
-from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, has_values, inner, like, nonzero
+from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, has_values, inner, like, nonzero, to_device
 
 
 class Problem(Batched):
@@ -116,6 +116,8 @@ class Problem(Batched):
 
     def residual(self, x: Tensor) -> Tensor:
         """r(x) = Ax − P_Q(Ax). This and the methods below take flat x, `(..., n)`."""
+        if type(self.Q) is Point and type(self.A) is Dense and not x.is_cpu:
+            return self.A.misfit(x, self.Q.b)
         return self.excess(self.A.matvec(x))
 
     def excess(self, image: Tensor) -> Tensor:
@@ -161,12 +163,11 @@ class Problem(Batched):
                 batch = broadcast_shape(batch, x0.shape[:-1])
             except ValueError:
                 raise ValueError(f"x0 has batch shape {tuple(x0.shape[:-1])}, but the problem has {batch}") from None
-            x = x0.to(x.device, x.dtype)
+            x = x0.to(x.dtype).to(x.device)
         size = math.prod(batch)
 
         def flat(data: Tensor, dims: int) -> Tensor:
-            data = data.to(x.device)
-            data = like(data, x) if data.is_floating_point() or data.is_complex() else data
+            data = to_device(like(data, x) if data.is_floating_point() or data.is_complex() else data, x.device)
             sample = data.shape[data.ndim - dims :]
             if data.ndim == dims:
                 return data

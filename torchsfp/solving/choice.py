@@ -16,10 +16,13 @@ from .methods.first_order import FirstOrder, choose_layer
 from .methods.greedy import Greedy
 from .methods.least_squares import LeastSquares
 from .methods.linear_program import LinearProgram
+from .methods.newton import NewtonSteps
 from .methods.nonconvex import NonConvex
 from .solution import Outcome, Status
 
-METHODS: tuple[type[Method], ...] = (LeastSquares, Greedy, NonConvex, Exact, LinearProgram, FirstOrder)
+METHODS: tuple[type[Method], ...] = (LeastSquares, Greedy, NonConvex, Exact, LinearProgram, NewtonSteps, FirstOrder)
+
+_ROUNDING = 100  # an optimality of this many times the precision is as good as any method can reach
 
 
 class Choice:
@@ -56,13 +59,14 @@ class Choice:
         method = self.methods[place]
         self.used.add(method)
         outcome = method.run(problem, start, options)
-        if not options.tol or options.observer.stopped:
+        if not options.tol or options.observer.stopped or outcome.all_converged():
             return outcome
         if problem.constrained:
             outcome = _flag_infeasible(problem, outcome, options)
         if isinstance(method, NonConvex) or place + 1 == len(METHODS):
             return outcome
-        rows = ((outcome.status == Status.STALLED) & (outcome.iterations < options.max_iter)).nonzero().squeeze(-1)
+        at_rounding = outcome.optimality <= _ROUNDING * precision(start.x)
+        rows = ((outcome.status == Status.STALLED) & ~at_rounding).nonzero().squeeze(-1)
         if not len(rows):
             return outcome
         left = outcome.rows(rows)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
+from ..precision import full_precision
 from ..problem import Iterate, Problem, gamma_max
 from ..tensors import as_count, like, non_negative, nonzero
 from .choice import Choice
@@ -83,9 +84,9 @@ def path(
         method.warn_if_unproven(flat, x)
     for position, weight in enumerate(weights):
         stage = flat.replace(penalty=penalty.with_weight(weight[valid]))
-        outcome = (
-            driver.run(method, stage, x, options) if method else choice.run(stage, Start.at(x, warm=True), options)
-        )
+        with full_precision(x):
+            start_at = Start.at(x, warm=True)
+            outcome = driver.run(method, stage, x, options) if method else choice.run(stage, start_at, options)
         outcome = outcome._replace(iterate=Iterate(outcome.iterate.x), step=None)
         x = outcome.iterate.x
         pieces.append((position * len(start) + valid, outcome))

@@ -128,6 +128,9 @@ class Outcome(NamedTuple):
     def rows(self, index: Rows) -> "Outcome":
         return map_state(lambda tensor: tensor[index], self)
 
+    def all_converged(self) -> bool:
+        return not self.status.any()
+
     def unfinished(self) -> Tensor:
         """The rows that another method might take further."""
         return ((self.status == Status.MAX_ITER) | (self.status == Status.STALLED)).nonzero().squeeze(-1)

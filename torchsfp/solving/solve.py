@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batched import Batched
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
 from ..operators import Dense, Operator
+from ..precision import full_precision
 from ..problem import Problem
 from ..tensors import as_count, precision
 from .choice import Choice
@@ -69,7 +71,7 @@ def solve(
             problem.unflatten(outcome.iterate.x, batch), outcome, batch, _name(method), None, tol, method is None
         )
 
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(x):
         fixed = part.map_data(lambda data, _: data.detach())
         if method is not None:
             fixed = fixed.prepared(x, accelerate=True)
@@ -85,7 +87,10 @@ def solve(
             else:
                 outcome, name = run(method, fixed, x, options), _name(method)
 
-    answer = differentiable(method, part, outcome) if followed else outcome.iterate.x
+    answer = outcome.iterate.x
+    if followed:
+        with full_precision(x):
+            answer = differentiable(method, part, outcome)
     past = observer.history()
     past = None if past is None else History(*(restore(values.T).movedim(-1, 0) for values in past))
     return _report(natural(answer), merge([(valid, outcome)], len(start)), batch, name, past, tol, method is None)
@@ -126,17 +131,27 @@ def valid_rows(problem: Problem, x: Tensor, warm: bool) -> Tensor:
     """The samples of a flat problem whose data are finite. Bad data in a shared A raises."""
     size = len(x)
     valid = x.isfinite().all(-1) if warm else torch.ones(size, dtype=torch.bool, device=x.device)
-    for piece in problem.pieces():
-        for name, data, dims in piece.own_data():
-            # A finite sum settles the usual case in one quick pass.
-            if not (data.is_floating_point() or data.is_complex()) or data.detach().sum().isfinite():
-                continue
-            good = ~data.isnan() if piece.allows_infinity or name == "radius" else data.isfinite()
-            if data.ndim == dims and isinstance(piece, Operator) and not good.all():
-                place = f" at {tuple((~good).nonzero()[0].tolist())}" if isinstance(piece, Dense) else ""
-                raise ValueError(f"A holds NaN or inf{place}, but must be finite")
-            valid = valid & (good.reshape(size, -1).all(-1) if data.ndim > dims else good.all())
+    numbers = [
+        (piece, name, data.detach(), dims)
+        for piece in problem.pieces()
+        for name, data, dims in piece.own_data()
+        if data.is_floating_point() or data.is_complex()
+    ]
+    # Finite sums settle the usual case in one quick pass and one wait.
+    tame = [data.clamp(-1, 1) if _may_be_infinite(piece, name) else data for piece, name, data, _ in numbers]
+    if not size or sum((data.sum() for data in tame), x.sum() if warm else x.new_zeros(())).isfinite():
+        return torch.arange(size, device=x.device)
+    for piece, name, data, dims in numbers:
+        good = ~data.isnan() if _may_be_infinite(piece, name) else data.isfinite()
+        if data.ndim == dims and isinstance(piece, Operator) and not good.all():
+            place = f" at {tuple((~good).nonzero()[0].tolist())}" if isinstance(piece, Dense) else ""
+            raise ValueError(f"A holds NaN or inf{place}, but must be finite")
+        valid = valid & (good.reshape(size, -1).all(-1) if data.ndim > dims else good.all())
     return valid.nonzero().squeeze(-1)
+
+
+def _may_be_infinite(piece: Batched, name: str) -> bool:
+    return piece.allows_infinity or name == "radius"
 
 
 def _report(
@@ -149,6 +164,8 @@ def _report(
     automatic: bool,
 ) -> Solution:
     solution = Solution(x, method=method, history=history, automatic=automatic, **outcome.per_sample(batch))
+    if outcome.all_converged():
+        return solution
     expected = (outcome.status == Status.CONVERGED) | (outcome.status == Status.STOPPED)
     if not (expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all():
         warn(solution.summary(), ConvergenceWarning)

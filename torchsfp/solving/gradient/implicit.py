@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ConvergenceWarning, warn
+from ...precision import full_precision
 
 NO_FORWARD_MODE = "solve has no forward-mode derivative here: use reverse mode, or differentiate an Unrolled stack"
 
@@ -48,7 +49,8 @@ class _Implicit(torch.autograd.Function):
 class _Transpose(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, transposed: Callable[[Tensor], Transposed], direct: Map | None) -> Tensor:
-        ctx.direct, result = direct, transposed(gradient)
+        with full_precision(gradient):
+            ctx.direct, result = direct, transposed(gradient)
         singular, loose = torch.stack([result.singular.sum(), result.loose.sum()]).tolist()
         if loose:
             cause = "are not solved closely enough: lower tol, or raise max_iter"

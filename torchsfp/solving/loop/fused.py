@@ -23,15 +23,11 @@ def advance(layer: Layer, state: State, problem: Problem, count: int) -> State:
     from ...kernels.fista import update
 
     assert isinstance(layer, FISTA) and isinstance(problem.Q, Point) and problem.penalty is not None
-    x, y, t = (part.clone(memory_format=torch.contiguous_format) for part in (state.x, state.y, state.t))
-    step = layer.value("step", state.step, state.k) * torch.ones_like(t[:, 0])
+    x, y, age = (part.clone(memory_format=torch.contiguous_format) for part in (state.x, state.y, state.age))
+    step = layer.value("step", state.step, state.k) * x.new_ones(len(x))
     threshold = step * layer.value("threshold", 1.0, state.k) * problem.penalty.weight
-    A, b, rows, numbers = (
-        problem.A,
-        problem.Q.b,
-        (x.numpy(), y.numpy()),
-        (t[:, 0].numpy(), step.numpy(), threshold.numpy()),
-    )
+    numbers = [part.numpy() for part in (age, step, threshold, state.tables.momenta[0])]
     for _ in range(count):
-        update(*rows, A.rmatvec(A.matvec(y).sub_(b)).contiguous().numpy(), *numbers, layer.restart)
-    return state._replace(x=x, y=y, t=t, k=state.k + count)
+        gradient = problem.A.rmatvec(problem.A.matvec(y).sub_(problem.Q.b)).contiguous()
+        update(x.numpy(), y.numpy(), gradient.numpy(), *numbers, layer.restart)
+    return state._replace(x=x, y=y, age=age, k=state.k + count)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ...batched import Rows
 from ...problem import Problem
 from ..loop.driver import Options
 from ..solution import Outcome
@@ -26,7 +27,7 @@ class Start(NamedTuple):
     def after(cls, outcome: Outcome) -> "Start":
         return cls(outcome.iterate.x, True, outcome.iterations)
 
-    def rows(self, rows: Tensor) -> "Start":
+    def rows(self, rows: Rows) -> "Start":
         return Start(self.x[rows], self.warm, self.spent[rows])
 
 

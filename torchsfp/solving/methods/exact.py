@@ -55,7 +55,7 @@ class Exact(Method):
         from ...kernels.gram import Job
 
         x = start.x.double()
-        exact = problem.at_precision(x) if not problem.A.batch_shape else problem  # a stack is converted in blocks
+        exact = problem if start.x is x or problem.A.batch_shape else problem.at_precision(x)  # a stack goes in blocks
         form = describe(problem, x)
         assert isinstance(form, Form)
         job = Job(float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished)
@@ -64,7 +64,7 @@ class Exact(Method):
         outcome = Outcome.judged(iterate, measures, start.spent + rounds, options.tol, options.max_iter)
         if len(outcome.unfinished()):
             outcome = second_opinion(problem.at_precision(x), outcome, options.tol)
-        return outcome.rounded(start.x)
+        return outcome if start.x is x else outcome.rounded(start.x)
 
     def _penalised(
         self, problem: Problem, form: Form, start: Start, job: "Job"

@@ -1,0 +1,148 @@
+"""Newton steps in batched torch operations, for dense problems that the CPU kernels do not take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...batched import Rows, state_rows
+from ...layers import newton
+from ...layers.newton import Newton, State
+from ...problem import Form, Iterate, Problem, certify_pair, describe
+from ...problem.hessian import real_form, real_rows, rows_like
+from ..loop.driver import Options
+from ..solution import Outcome, Status, merge
+from .base import Method, Start, measurements, needs_a_layer
+from .warm_up import warm_up
+
+_WARM_SIGMA = 100.0
+_SIGMA_RHO = 30.0  # the first σ after a warm-up, times its ρ
+_FIRST_STEPS, _MOST_STEPS = 2, 200
+_BYTES = 850_000_000
+_VECTORS = 70  # of a sample's size that a step holds at once, the line search's included
+_LARGEST_SYSTEM = 6000
+
+
+class _Pool(NamedTuple):
+    """Samples that step together. `widest` is their largest support, and `done` counts their Newton steps."""
+
+    rows: Tensor
+    problem: Problem
+    state: State
+    spent: Tensor
+    widest: int
+    done: int
+
+    def part(self, rows: Rows) -> "_Pool":
+        return _Pool(
+            self.rows[rows], self.problem.rows(rows), state_rows(self.state, rows), self.spent[rows], *self[4:]
+        )
+
+
+class NewtonSteps(Method):
+    """Splitting finds most of the support. Each check then narrows the systems to the widest support that is left."""
+
+    title = "Newton"
+
+    def declines(self, problem: Problem, start: Start, options: Options) -> str | None:
+        if reason := needs_a_layer(options) or newton.declines(problem, start.x):
+            return reason
+        (m, n), x = problem.A.shape, start.x
+        # It copies A a few times, and factorises a matrix as large as A's shorter side.
+        too_large = min(m, n) > _LARGEST_SYSTEM or _matrix_bytes(problem, x) > _BYTES
+        return "A is too large to factorise" if too_large else None
+
+    def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
+        x, pieces = start.x, []
+        own = _matrix_bytes(problem, x) if problem.A.batch_shape else 0
+        room = max(_BYTES - (0 if own else _matrix_bytes(problem, x)), _BYTES // 4)
+        held = _VECTORS * sum(problem.A.shape) * x.element_size() + own
+        size = max(1, 2 * room // (3 * held))
+        rows = torch.arange(len(x), device=x.device)
+        for first in range(0, len(x), size):
+            chunk = slice(first, first + size)
+            pools = [_begin(rows[chunk], problem.rows(chunk), start.rows(chunk))]
+            while pools:
+                pool = pools.pop()
+                fitting = max(1, (room - min(size, len(x)) * held) // _system_bytes(pool))
+                if fitting < len(pool.rows):
+                    pools += [pool.part(slice(fitting, None)), pool.part(slice(fitting))]
+                    continue
+                finished, left = _advance(pool, options)
+                pieces += finished
+                pools += left
+                options.observer.finished(sum(len(rows) for rows, _ in finished))
+        return merge(pieces, len(x))
+
+
+def _form(problem: Problem, x: Tensor) -> Form:
+    form = describe(problem, x, check=False)
+    assert isinstance(form, Form)
+    return form
+
+
+def _supports(problem: Problem, x: Tensor) -> Tensor:
+    return _form(problem, x).free(x).sum(-1)
+
+
+def _begin(rows: Tensor, problem: Problem, start: Start) -> _Pool:
+    x = start.x
+    if start.warm:
+        state = Newton(sigma=_WARM_SIGMA).init(problem, x)
+    else:
+        setup, form = newton.prepare(problem, x), real_form(_form(problem, x), x)
+        found = warm_up(form, newton.matrix_of(problem, setup), real_rows(measurements(problem, x)), setup)
+        state = Newton().resume(form, setup, rows_like(found.x, x), found.dual, found.level, _SIGMA_RHO / found.rho)
+    return _Pool(rows, problem, state, start.spent, int(_supports(problem, state.x).max()), 0)
+
+
+def _width(pool: _Pool) -> int:
+    """With room for the entries that arrive before the next check."""
+    m, n = pool.problem.A.shape
+    entries = min(n, pool.widest + max(8, pool.widest // 8), m if pool.widest < m else n)
+    return entries * (1 + pool.state.x.is_complex())
+
+
+def _advance(pool: _Pool, options: Options) -> tuple[list[tuple[Tensor, Outcome]], list[_Pool]]:
+    """Take a few steps. Returns the samples that are finished, and those that are not."""
+    layer, problem, state = Newton(), pool.problem, pool.state._replace(width=_width(pool))
+    steps = min(max(_FIRST_STEPS + (pool.done > 0), pool.done // 2), options.max_iter - pool.done)
+    for _ in range(steps):
+        state = layer(state, problem)
+    done, (x, certificate) = pool.done + steps, _best_certified(layer, state, problem)
+    spent = (pool.spent + done).clamp(max=options.max_iter)
+    outcome = Outcome.judged(Iterate(x), certificate, spent, options.tol, options.max_iter)
+    if done >= _MOST_STEPS:
+        return [(pool.rows, outcome)], []
+    going = outcome.status == Status.STALLED
+    count, widest = torch.stack([going.sum(), (_supports(problem, state.x) * going).max()]).tolist()
+    pool = pool._replace(state=state, widest=widest, done=done)
+    if count in (0, len(going)):
+        return ([], [pool]) if count else ([(pool.rows, outcome)], [])
+    staying, leaving = going.byte().argsort(descending=True, stable=True).split([count, len(going) - count])
+    return [(pool.rows[leaving], outcome.rows(leaving))], [pool.part(staying)]
+
+
+def _best_certified(layer: Newton, state: State, problem: Problem) -> tuple[Tensor, Sequence[Tensor]]:
+    """The better of the state's x and its polished form, with the first four fields of its certificate."""
+    if state.width > state.dual.shape[-1]:
+        return state.x, layer.certify(state, problem)
+    x, dual = layer.polished(state, problem)
+    x, dual = torch.stack([x, state.x]), torch.stack([dual, rows_like(state.dual, state.x)])
+    measures = torch.stack(certify_pair(problem, _form(problem, state.x), x, dual, state.setup.norms)[:4])
+    sharper = measures[3, 0] <= measures[3, 1]
+    return torch.where(sharper.unsqueeze(-1), x[0], x[1]), torch.where(sharper, measures[:, 0], measures[:, 1]).unbind()
+
+
+def _matrix_bytes(problem: Problem, x: Tensor) -> int:
+    m, n = problem.A.shape
+    return 4 * (m * n + min(m, n) ** 2) * x.element_size() * (1 + x.is_complex())
+
+
+def _system_bytes(pool: _Pool) -> int:
+    """For each sample."""
+    width, state = _width(pool), pool.state
+    m = state.dual.shape[-1]
+    gathered = 0 if width <= m and state.setup.gram is not None else 3 * width * m
+    return (3 * min(width, m) ** 2 + gathered) * state.dual.element_size()
