@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .storable import storable
-from .tensors import as_tensor, broadcast_shape
+from .tensors import as_tensor, broadcast_shape, has_values, to_device, widest
 
 Rows = slice | Tensor
 Transform = Callable[[Tensor, int], Tensor]
@@ -20,26 +20,28 @@ class Module(nn.Module):
         if cls.__module__.startswith("torchsfp."):
             storable(cls)
 
+    narrows: ClassVar[bool] = True  # whether its own float64 tensors become float32 on a device without float64
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(tensor: Tensor) -> Tensor:
             if not tensor.is_complex():
-                return _narrowed(fn, tensor)
+                return fn(tensor)
             parts = fn(torch.view_as_real(tensor.resolve_conj()))
             if parts.is_complex():
                 return fn(tensor)
             return torch.view_as_complex(parts if parts.element_size() > 2 else parts.float())
 
-        return super()._apply(convert, recurse)
+        def convert_or_narrow(tensor: Tensor) -> Tensor:
+            try:
+                return convert(tensor)
+            except TypeError:  # numbers, lists and generated matrices are held in float64, which Apple's MPS lacks
+                if tensor.dtype != torch.float64 or not self.narrows:
+                    raise
+                return fn(tensor.float())
 
-
-def _narrowed(move: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
-    """Numbers and lists are held in float64, which a device may lack. A matrix is not narrowed behind its owner's back."""
-    try:
-        return move(tensor)
-    except TypeError:
-        if tensor.dtype != torch.float64 or tensor.ndim > 1:
-            raise
-        return move(tensor.float())
+        for child in self.children() if recurse else ():
+            child._apply(convert)
+        return super()._apply(convert_or_narrow, False)
 
 
 class Batched(Module):
@@ -82,6 +84,15 @@ class Batched(Module):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, None if value is None else as_tensor(value, name))
+            self._gather_on_one_device()
+
+    def _gather_on_one_device(self) -> None:
+        """Numbers and lists that were given beside a device's tensors join them there."""
+        placed = next((data for _, data, _ in self.own_data() if not data.is_cpu and has_values(data)), None)
+        for name, data in list(self._buffers.items()) if placed is not None else ():
+            if placed is not None and data is not None and data.is_cpu:
+                narrow = data.dtype == torch.float64 and widest(placed.real) != torch.float64
+                self._buffers[name] = to_device(data.float() if narrow else data, placed.device)
 
     def own_data(self) -> Iterator[tuple[str, Tensor, int]]:
         """This module's tensors, each with its name and the number of dimensions that make one sample."""

@@ -7,9 +7,10 @@ from ..io.outputs import check_output
 from ..io.tables import Layout
 from ..io.writing import FIGURE_SUFFIXES, figure_file, literal
 from ..layers import FISTA, ISTA
+from ..operators.base import common_dtype
 from ..penalties import L1
 from ..problem import Problem
-from ..tensors import as_count
+from ..tensors import as_count, like
 from ..training import SparseSignals, nmse_db
 from ..training.baseline import tuned_weight
 from ..unrolled import Unrolled
@@ -29,7 +30,7 @@ def evaluate(
     x: str | None = None,
     signals: Orientation | None = None,
     seed: int = 1,
-    device: str = "cpu",
+    device: str = "auto",
 ) -> int:
     """Print each network's NMSE beside that of ISTA and FISTA with a tuned weight, and plot it against the layer.
 
@@ -43,18 +44,19 @@ def evaluate(
         x: the signals behind them.
         signals: whether they are the rows or the columns of a square b or x.
         seed: for the signals.
-        device: such as cpu or cuda.
+        device: such as cpu or cuda. By default the accelerator, if there is one.
     """
     if (b is None) != (x is None):
         raise ValueError("--b and --x go together")
     check_output(output, inputs=[split_source(name)[0] for name in (*models, b, x) if name], suffixes=FIGURE_SUFFIXES)
-    target, curves = as_device(device), {}
-    for position, model in enumerate(models):
-        net = read_network(model, "evaluate").to(target)
-        A = net.A
+    nets, curves = [read_network(model, "evaluate") for model in models], {}
+    target = as_device(device, common_dtype([net.A.template().dtype for net in nets]))
+    for position, (model, net) in enumerate(zip(models, nets, strict=True)):
+        A = net.to(target).A
         if b is not None and x is not None:
-            measured = read_signals(b, A.output_shape, Layout(), signals).to(target)
-            truth = read_signals(x, A.input_shape, Layout(), signals).to(target)
+            measured = read_signals(b, A.output_shape, Layout(), signals)
+            truth = read_signals(x, A.input_shape, Layout(), signals)
+            measured, truth = (part if target.type == "cpu" else like(part, A.template()) for part in (measured, truth))
             if measured.numel() // A.shape[0] != truth.numel() // A.shape[1]:
                 raise ValueError(f"{b} and {x} must hold equally many signals, got {measured.shape} and {truth.shape}")
             tuning = measured, truth
@@ -74,5 +76,5 @@ def evaluate(
             axes.plot(range(1, len(curve) + 1), curve, ".-", label=literal(name))
         axes.set(xlabel="layer", ylabel="NMSE, dB")
         axes.legend()
-    say(f"saved {output}")
+    say(f"ran on {target}; saved {output}")
     return DONE

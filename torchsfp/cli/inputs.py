@@ -7,12 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ..devices import accelerator
 from ..io import load
 from ..io.arrays import read_array
 from ..io.tables import Layout
 from ..nets import Recoverer
 from ..operators.convert import is_scipy_sparse
-from ..tensors import as_tensor
+from ..tensors import as_tensor, widest
 
 Orientation = Literal["rows", "columns"]
 
@@ -51,7 +52,13 @@ def read_network(source: str, user: str) -> Recoverer:
     return net
 
 
-def as_device(name: str) -> torch.device:
+def as_device(name: str, dtype: torch.dtype | None = None) -> torch.device:
+    """For "auto": the accelerator, if there is one and it has the data's precision."""
+    if name == "auto":
+        found = accelerator()
+        double = dtype in (torch.float64, torch.complex128)
+        usable = found is not None and not (double and widest(torch.empty(0, device=found)) != torch.float64)
+        name = str(found) if usable else "cpu"
     try:
         return torch.zeros(1, device=name).cpu().to(name).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -44,7 +44,7 @@ def solve(
     model: str | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    device: str = "cpu",
+    device: str = "auto",
     progress: bool = False,
     signals: Orientation | None = None,
     delimiter: str | None = None,
@@ -73,7 +73,7 @@ def solve(
         model: apply this saved network in place of a solver.
         tol: the bound on the relative duality gap or fixed-point residual.
         max_iter: 10000 by default.
-        device: such as cpu or cuda.
+        device: such as cpu or cuda. By default the accelerator, if there is one.
         progress: show a progress bar.
         signals: whether they are the rows or the columns of a square b.
         delimiter: between the cells of a text file: a character, tab or space.
@@ -81,22 +81,23 @@ def solve(
         header: true if a text file's first row numbers the columns, false if it is data.
         index_column: true if a text file's first column numbers the rows, false if it is data.
     """
-    layout, target = Layout(delimiter, decimal, header, index_column), as_device(device)
+    layout = Layout(delimiter, decimal, header, index_column)
+    as_device(device)  # an unknown one is refused before any work
     if output is not None:
         check_output(output, inputs=[split_source(name)[0] for name in (A, b, model) if name], suffixes=ARRAY_SUFFIXES)
     if model is not None:
         given = (penalty, weight, alpha, second_weight, radius, ball, lower, upper, sparsity, method, tol, max_iter)
         if constrained or nonnegative or any(option is not None for option in given):
             raise ValueError("a model holds its own problem and method, so --model takes no options for them")
-        return _apply(model, A if b else None, b or A, layout, signals, target, output)
+        return _apply(model, A if b else None, b or A, layout, signals, device, output)
     if b is None:
         raise ValueError("b is required: torchsfp solve A b -o x.npy")
     if radius is None and ball is not None:
         raise ValueError("--ball needs --radius")
     kind = None if method is None else by_name("--method", method, _METHODS)
-    if kind is layers.IHT and sparsity is None:
-        raise ValueError("--method IHT needs --sparsity")
-    thresholds = kind is layers.IHT
+    thresholds = kind in (layers.IHT, layers.OMP)
+    if kind is not None and thresholds and sparsity is None:
+        raise ValueError(f"--method {kind.__name__} needs --sparsity")
     layer = None if kind is None else kind(sparsity) if thresholds else kind()
     C = _constraint(nonnegative, lower, upper, None if thresholds else sparsity)
 
@@ -111,13 +112,14 @@ def solve(
     problem = Problem(operator, Q, C, penalty=_penalty(name, gamma, alpha, second_weight), constrained=constrained)
 
     start, limit = time.perf_counter(), 10_000 if max_iter is None else max_iter
+    target = as_device(device, problem.dtype)
     solution = solving.solve(problem.to(target), layer, tol=tol, max_iter=limit, progress=progress)
-    say(f"{solution.summary()}, in {time.perf_counter() - start:.2f} s")
+    say(f"{solution.summary()}, in {time.perf_counter() - start:.2f} s on {target}")
     if solution.x.numel():
         measures = {"iterations": solution.iterations, "non-zeros": (solution.x != 0).sum(-1)}
         measures |= {"objective": solution.objective, "residual": solution.residual, "optimality": solution.optimality}
         measures |= {} if problem.penalty is None else {"weight": problem.penalty.weight}
-        medians = ", ".join(f"{key} {values.double().median():.5g}" for key, values in measures.items())
+        medians = ", ".join(f"{key} {values.cpu().double().median():.5g}" for key, values in measures.items())
         say(("medians: " if solution.status.numel() > 1 else "") + medians)
     _save(output, solution.x)
     finished = solution.converged | ((solution.status == solving.Status.MAX_ITER) & (tol == 0))
@@ -152,9 +154,7 @@ def _constraint(nonnegative: bool, lower: float | None, upper: float | None, spa
 
 
 @torch.no_grad()
-def _apply(
-    model: str, A: str | None, b: str, layout: Layout, signals: Any, device: torch.device, output: str | None
-) -> int:
+def _apply(model: str, A: str | None, b: str, layout: Layout, signals: Any, device: str, output: str | None) -> int:
     net = read_network(model, "--model")
     if A is not None:
         given, probe = as_operator(read_matrix(A, layout)), torch.linspace(1, 2, net.A.shape[1]).log()
@@ -165,8 +165,9 @@ def _apply(
     else:
         measured = read_signals(b, (net.A.output_shape[-1],), layout, "rows")
     start = time.perf_counter()
-    x = net.to(device)(measured.to(device))
-    say(f"{type(net).__name__} with {net.depth} layers, in {time.perf_counter() - start:.2f} s")
+    target = as_device(device, torch.promote_types(measured.dtype, net.A.template().dtype))
+    x = net.to(target)(measured.to(target)).cpu()
+    say(f"{type(net).__name__} with {net.depth} layers, in {time.perf_counter() - start:.2f} s on {target}")
     _save(output, x)
     return DONE if x.isfinite().all() else NOT_MET
 

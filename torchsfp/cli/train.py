@@ -40,7 +40,7 @@ def train(
     layerwise: bool = False,
     seed: int = 0,
     checkpoint: str | None = None,
-    device: str = "cpu",
+    device: str = "auto",
     trainer: dict[str, Any] | None = None,
 ) -> int:
     """Train a network and save it. Options on the command line override those in the config.
@@ -66,10 +66,11 @@ def train(
         layerwise: add the layers one by one.
         seed: for A and the signals.
         checkpoint: a file from which a killed run resumes.
-        device: such as cpu or cuda.
+        device: such as cpu or cuda. By default the accelerator, if there is one.
         trainer: options for Lightning's Trainer, such as {devices: 2, strategy: ddp}.
     """
-    kind, target = by_name("net", net, _NETS), as_device(device)
+    kind = by_name("net", net, _NETS)
+    as_device(device)  # an unknown one is refused before any work
     inputs = [split_source(name)[0] for name in (matrix, b, x) if name] + ([find_config(config)] if config else [])
     path = check_output(output or f"{kind.__name__}.safetensors", inputs=inputs)
     if checkpoint is not None and check_output(checkpoint, inputs=inputs).resolve() == path.resolve():
@@ -77,7 +78,9 @@ def train(
     if (x is not None and b is None) or (b is not None and matrix is None):
         raise ValueError("x needs b, and b needs the matrix that measured it")
     A = gaussian_matrix(rows, columns, seed=seed) if matrix is None else read_matrix(matrix, Layout())
-    model = kind(A, depth, **(net_options or {})).to(target)
+    model = kind(A, depth, **(net_options or {}))
+    target = as_device(device, model.A.dtype)
+    model.to(target)
     data: Any = training.SparseSignals(A, density, snr_db)
     if b is not None:
         files = [(b, model.A.output_shape), *([(x, model.A.input_shape)] if x else [])]
@@ -96,5 +99,8 @@ def train(
     losses = [loss for _, loss in training.fit(model, data, **(options | (trainer or {})))]
     if not (torch.distributed.is_initialized() and torch.distributed.get_rank()):
         save(model, path)
-        say(f"{kind.__name__}: validation loss from {losses[0]:.1f} dB to {min(losses):.1f} dB; saved {path}")
+        place = (trainer or {}).get("accelerator", target.type)
+        say(
+            f"{kind.__name__} on {place}: validation loss from {losses[0]:.1f} dB to {min(losses):.1f} dB; saved {path}"
+        )
     return DONE

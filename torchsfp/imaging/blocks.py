@@ -6,8 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..devices import built_on_host
 from ..operators.ridge import multiply
-from ..tensors import as_count, column
+from ..tensors import as_count, column, like
 from .base import ImageOperator, image_shape
 
 _CORRELATION = 0.98  # of neighbouring pixels
@@ -25,6 +26,7 @@ class BlockSensing(ImageOperator):
 
     matrix: Tensor
 
+    @built_on_host
     def __init__(self, shape: Sequence[int], ratio: float = 0.25, *, block: int = 32, seed: int = 0) -> None:
         if not 0 < ratio <= 1:
             raise ValueError(f"ratio must lie in (0, 1], got {ratio}")
@@ -50,7 +52,7 @@ class BlockSensing(ImageOperator):
     def measure(self, images: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(images, self.padding)
         blocks = padded.unflatten(-1, (-1, self.block)).unflatten(-3, (-1, self.block)).transpose(-3, -2)
-        return multiply(blocks.flatten(-2), self.matrix.to(images.dtype).T)
+        return multiply(blocks.flatten(-2), like(self.matrix, images).to(images.dtype).T)
 
     def back_project(self, measurements: Tensor) -> Tensor:
         return self.assemble(measurements, self.matrix)
@@ -64,7 +66,9 @@ class BlockSensing(ImageOperator):
 
     def assemble(self, measurements: Tensor, inverse: Tensor) -> Tensor:
         """The image whose blocks are their measurements times `inverse`."""
-        blocks = multiply(measurements, inverse.to(measurements.dtype)).unflatten(-1, (self.block, self.block))
+        blocks = multiply(measurements, like(inverse, measurements).to(measurements.dtype)).unflatten(
+            -1, (self.block, self.block)
+        )
         padded = blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2)
         return padded[..., : self.input_shape[-2], : self.input_shape[-1]]
 

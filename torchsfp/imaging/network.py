@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..batched import Module
+from ..devices import built_on_host
 from ..layers import FBS
 from ..nets import Recoverer
 from ..operators import Operator, as_operator
@@ -31,6 +32,7 @@ class ConvProx(Module):
         is_complex: take complex images, as two real planes.
     """
 
+    @built_on_host
     def __init__(self, width: int = 32, convolutions: int = 5, *, is_complex: bool = False, seed: int = 0) -> None:
         super().__init__()
         self.width, self.convolutions = as_count(width, "width", 1), as_count(convolutions, "convolutions", 2)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import built_on_host
 from ..operators import Operator, SparseMatrix
-from ..tensors import as_count, as_tensor, like
+from ..tensors import as_count, as_tensor, like, widest
 from .base import ImageOperator, image_shape, on_parts
 
 _TABLE_UP_TO = 2**22  # pixels times views; the table then takes at most 130 MB
@@ -26,6 +27,7 @@ class Radon(ImageOperator):
 
     angles: Tensor
 
+    @built_on_host
     def __init__(self, shape: Sequence[int], angles: Any = 30) -> None:
         if isinstance(angles, int):
             angles = torch.arange(as_count(angles, "angles", 1), dtype=torch.float64) * 180 / angles
@@ -93,7 +95,7 @@ class RampFilter(Operator):
     def matvec(self, x: Tensor) -> Tensor:
         views, detectors = self.input_shape[-2:]
         size = 2 ** math.ceil(math.log2(2 * detectors))
-        lag = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64, device=x.device).round()
+        lag = torch.fft.fftfreq(size, 1 / size, dtype=widest(x.real), device=x.device).round()
         taps = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag).square())
         response = like(torch.fft.rfft(taps).real * math.pi / views, x)
         rows = x.unflatten(-1, (-1, detectors))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import built_on_host
 from ..operators import Select
 from ..tensors import as_tensor, like
 from .base import ImageOperator, image_shape
@@ -85,6 +86,7 @@ class Fourier(Inpainting):
         return super().arguments() | {"coils": self.coils}
 
 
+@built_on_host
 def line_mask(shape: Sequence[int], acceleration: float = 4.0, *, centre: float = 0.08, seed: int = 0) -> Tensor:
     """A Cartesian MRI mask with one column in `acceleration`: the `centre` share, and others more often near it."""
     if not acceleration >= 1 or not 0 <= centre <= 1 / acceleration:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import built_on_host
 from ..errors import require
 from ..operators.ridge import multiply
 from ..tensors import as_count
@@ -49,6 +50,7 @@ class SeparableTransform(ImageOperator):
 class DCT(SeparableTransform):
     """The 2-D discrete cosine transform (type II), of the whole image or of each `block` × `block` tile."""
 
+    @built_on_host
     def __init__(self, shape: Sequence[int], *, block: int | None = None) -> None:
         def along(size: int) -> Tensor:
             side = size if block is None else as_count(block, "block", 1)
@@ -66,6 +68,7 @@ class Wavelet(SeparableTransform):
     PyWavelets. Boundary filters, the other way to stay orthogonal, would leave a flat image far from sparse.
     """
 
+    @built_on_host
     def __init__(self, shape: Sequence[int], wavelet: str = "db4", *, levels: int = 4) -> None:
         pywt = require("pywt", "Wavelet")
         if not pywt.Wavelet(wavelet).orthogonal:

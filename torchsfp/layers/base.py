@@ -12,7 +12,7 @@ from ..errors import ParameterWarning, warn
 from ..problem import Certificate, Iterate, Problem, SplitProblem, certify, fixed_point
 from ..schedules import Schedule, Table
 from ..storable import arguments_of
-from ..tensors import Number, has_values, length, real_dtype
+from ..tensors import Number, as_tensor, has_values, length, real_dtype
 
 Setting = float | Tensor | Sequence[float] | Schedule | None
 
@@ -105,7 +105,7 @@ class Layer(Module):
         if not given or not has_values(x) or not x.numel():
             return
         for name, limits in self.proven_ranges(problem, problem.lipschitz(x).detach()).items():
-            low, high = float(torch.as_tensor(limits[0]).max()), float(torch.as_tensor(limits[1]).min())
+            low, high = float(as_tensor(limits[0], name).max()), float(as_tensor(limits[1], name).min())
             slack = 1.05  # the bound on ‖A‖² can be this much too large
             if name in given and not low / slack <= given[name] <= high * (slack if torch.is_tensor(limits[1]) else 1):
                 message = f"{type(self).__name__} is proven to converge for {low:.4g} < {name} < {high:.4g}"

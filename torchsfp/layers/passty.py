@@ -41,14 +41,18 @@ class Passty(SplitLayer):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         A = problem.A
-        if isinstance(A, Dense) and A.shape[0] == A.shape[1] and (A.matrix.cpu() == torch.eye(A.shape[0])).all():
+        if (
+            isinstance(A, Dense)
+            and A.shape[0] == A.shape[1]
+            and (A.matrix.cpu() == torch.eye(A.shape[0], device="cpu")).all()
+        ):
             return
         if not isinstance(A, Identity):
             self.refuse("an A other than the identity", "SplitForwardBackward")
 
     def yosida(self) -> tuple[float, float]:
         # A schedule is judged by where it is heading.
-        step = self.value("step", 1.0, torch.tensor(_EVENTUALLY, dtype=torch.float64))
+        step = self.value("step", 1.0, torch.tensor(_EVENTUALLY, dtype=torch.float64, device="cpu"))
         return 0.0, step.item() if isinstance(step, Tensor) else step
 
     def start(self, problem: Problem, x: Tensor) -> State:

@@ -19,7 +19,7 @@ def adjoint_error(A: Any, *, dtype: torch.dtype | None = None, seed: int = 0) ->
     dtype = torch.promote_types(dtype, like.dtype) if dtype else like.dtype
     generator = torch.Generator().manual_seed(seed)
     y, x = (
-        torch.randn(4, *operator.batch_shape, size, dtype=dtype, generator=generator).to(like.device)
+        torch.randn(4, *operator.batch_shape, size, dtype=dtype, generator=generator, device="cpu").to(like.device)
         for size in operator.shape
     )
     image, back = operator.matvec(x), operator.rmatvec(y)

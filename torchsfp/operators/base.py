@@ -77,10 +77,15 @@ class Operator(Batched):
         dtypes = [child.dtype for child in self.pieces() if child is not self and isinstance(child, Operator)]
         return common_dtype(dtypes)
 
+    def home(self) -> torch.device | None:
+        """The device that this piece itself is tied to, if any."""
+        return next((data.device for data in (*self.buffers(False), *self.parameters(False)) if data.ndim), None)
+
     def template(self) -> Tensor:
         """An empty tensor with a dtype and a device that the operator accepts."""
-        device = next((data.device for data in self.buffers() if data.ndim), None)
-        dtype = self.dtype or torch.get_default_dtype()
+        places = (piece.home() for piece in self.pieces() if isinstance(piece, Operator))
+        device = next((place for place in places if place is not None), None)
+        dtype = torch.promote_types(self.dtype or torch.get_default_dtype(), torch.float32)
         return torch.empty(0, dtype=complex_dtype(dtype) if self.needs_complex else dtype, device=device)
 
     def norm_bound(self, like: Tensor | None = None) -> Tensor:
@@ -134,7 +139,9 @@ class Operator(Batched):
         like = self.template() if like is None else like
         if self.frame_bound is not None or not has_values(like):
             return
-        y = torch.randn(self.shape[0], dtype=like.dtype, generator=torch.Generator().manual_seed(0)).to(like.device)
+        y = torch.randn(self.shape[0], dtype=like.dtype, generator=torch.Generator().manual_seed(0), device="cpu").to(
+            like.device
+        )
         expected = column(self.frame_constant(like), like) * y
         if not (length(self.matvec(self.rmatvec(y)) - expected) < precision(like) ** 0.5 * length(expected)).all():
             raise ValueError(f"{user} needs a tight frame, AAᴴ = νI, but A's rows are not orthogonal with equal norms")

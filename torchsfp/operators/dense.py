@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..tensors import like, nonzero, precision, without_autocast
+from ..tensors import as_tensor, like, nonzero, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
 from .ridge import SpectralRidge, multiply
@@ -16,7 +16,7 @@ _EXACT_NORM_UP_TO = 512
 class Dense(Operator):
     """A matrix `(m, n)` shared by the batch, or `(..., m, n)` with one for each sample."""
 
-    is_matrix = True
+    is_matrix, narrows = True, False
     matrix: Tensor
     transpose: Tensor | None
     U: Tensor | None
@@ -24,7 +24,7 @@ class Dense(Operator):
     Vh: Tensor
 
     def __init__(self, matrix: Any) -> None:
-        shape = tuple(matrix.shape) if hasattr(matrix, "shape") else tuple(torch.as_tensor(matrix).shape)
+        shape = tuple(matrix.shape) if hasattr(matrix, "shape") else tuple(as_tensor(matrix, "A").shape)
         if len(shape) < 2 or 0 in shape[-2:]:
             raise ValueError(f"A must have shape (m, n) or (..., m, n) with m, n ≥ 1, got {shape}")
         super().__init__(*shape[-2:])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..devices import accelerator
 from .base import Operator
 
 Function = Callable[[Tensor], Tensor]
@@ -19,6 +20,7 @@ class LinearOperator(Operator):
         adjoint: found by autograd if omitted, at the cost of one more `forward` for each product.
         shape: `(m, n)`. Either may be a tuple, for functions on images.
         dtype: the dtype that the functions need, if they need one.
+        device: where the functions' tensors are. By default it is found by trying them.
         frame_bound: ν, if AAᴴ = νI.
     """
 
@@ -29,6 +31,7 @@ class LinearOperator(Operator):
         shape: Sequence[int | Sequence[int]] | None = None,
         *,
         dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
         frame_bound: float | None = None,
     ) -> None:
         if shape is None or len(shape) != 2:
@@ -37,6 +40,16 @@ class LinearOperator(Operator):
         self.function, self.adjoint_function = forward, adjoint
         self.declared_dtype, self.frame_bound = dtype, frame_bound
         self.is_complex = dtype is not None and dtype.is_complex
+        self.declared_device = None if device is None else torch.device(device)
+
+    @torch.no_grad()
+    def home(self) -> torch.device | None:
+        if self.declared_device is not None or (other := accelerator()) is None:
+            return self.declared_device
+        try:
+            return self.matvec(torch.zeros(1, self.shape[1], dtype=self.dtype)).device
+        except RuntimeError:
+            return other
 
     @property
     def dtype(self) -> torch.dtype | None:

@@ -28,7 +28,7 @@ def onednn_is_faster(matrix: Tensor, batch: int) -> bool:
 
 @functools.cache
 def _wins_race() -> bool:
-    x, weight = torch.ones(256, 256, dtype=torch.float32), torch.ones(256, 256, dtype=torch.float32)
+    x, weight = torch.ones(2, 256, 256, dtype=torch.float32, device="cpu")
 
     def seconds(product: Callable[[Tensor, Tensor], Tensor]) -> float:
         start = time.perf_counter()

@@ -47,10 +47,10 @@ class Select(Operator):
         self.frame_bound = 1.0 if self.repeats == 1 else None
 
     def matvec(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, self.index)
+        return x.index_select(-1, self.index.to(x.device))
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return y.new_zeros(*y.shape[:-1], self.size).index_add(-1, self.index, y)
+        return y.new_zeros(*y.shape[:-1], self.size).index_add(-1, self.index.to(y.device), y)
 
     def estimate_norm(self, like: Tensor) -> Tensor:
         return column(self.repeats**0.5, like)

@@ -19,13 +19,13 @@ class Groups(NamedTuple):
         """From `(..., n)` to `(..., count)`."""
         if self.labels is None:
             return values.unflatten(-1, (self.count, -1)).sum(-1)
-        return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.labels, values)
+        return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.labels.to(values.device), values)
 
     def spread(self, values: Tensor, n: int) -> Tensor:
         """Each group's value at each of its entries."""
         if self.labels is None:
             return values.unsqueeze(-1).expand(*values.shape, n // self.count).flatten(-2)
-        return values.index_select(-1, self.labels)
+        return values.index_select(-1, self.labels.to(values.device))
 
     def norms(self, x: Tensor) -> Tensor:
         if self.labels is None:

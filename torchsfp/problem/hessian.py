@@ -95,7 +95,7 @@ class Block(NamedTuple):
         return hessian
 
     def compliance(self, matrix: Tensor, groups: int) -> Tensor:
-        """I + A·D⁻¹·Aᵀ, for the penalty's Hessian D. It is the smaller system when the block is wider than A is tall."""
+        """I + A·D⁻¹·Aᵀ, for the penalty's Hessian D: the smaller system if the block is wider than A is tall."""
         columns = self.columns(matrix)
         give = self.on / (self.diagonal if self.curvature is None else self.diagonal + self.curvature)
         system = columns.mT @ (columns * give.unsqueeze(-1))

@@ -11,7 +11,18 @@ from ..operators import Dense, Operator, as_operator
 from ..operators.base import common_dtype, flatten
 from ..penalties import Penalty
 from ..sets import Point, Resolvent, Set
-from ..tensors import Number, as_tensor, broadcast_shape, complex_dtype, has_values, inner, like, nonzero, to_device
+from ..tensors import (
+    Number,
+    as_tensor,
+    broadcast_shape,
+    complex_dtype,
+    has_values,
+    inner,
+    like,
+    nonzero,
+    to_device,
+    widest,
+)
 
 
 class Problem(Batched):
@@ -93,7 +104,11 @@ class Problem(Batched):
         dtype = common_dtype([self.A.dtype, *(d for d in vectors if d.is_floating_point or d.is_complex)])
         if dtype is None and self.C is not None:
             dtype = common_dtype([data.dtype for data in self.C.buffers() if data.ndim and data.is_floating_point()])
-        dtype = dtype or torch.get_default_dtype()
+        dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.float32)  # 16 bits are only for storage
+        if dtype == torch.float64 and (device := self.device).type != "cpu":
+            dtype = widest(
+                torch.empty(0, dtype=torch.float32, device=device)
+            )  # b may be a list, on a device without it
         any_complex = any(data.is_complex() for piece in self.pieces() for _, data, _ in piece.own_data())
         return complex_dtype(dtype) if any_complex or self.A.needs_complex else dtype
 

@@ -38,6 +38,8 @@ class Intersection(Set):
         if None in members or len(sums := [member for member in members if member.has_sum]) > 1:
             return None
         lowers, uppers = ([side for member in members if (side := member[end]) is not None] for end in (0, 1))
+        home = next((side for side in lowers + uppers if not side.is_cpu), None)
+        lowers, uppers = ([side if home is None else like(side, home) for side in sides] for sides in (lowers, uppers))
         return (sums[0] if sums else Bounds())._replace(
             lower=functools.reduce(torch.maximum, lowers) if lowers else None,
             upper=functools.reduce(torch.minimum, uppers) if uppers else None,

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import as_count, largest, like
+from ..tensors import as_count, largest, like, widest
 from .base import Set
 
 
@@ -57,6 +57,9 @@ class DoseVolume(Set):
             excused = largest(violation, int(self.count))
         else:
             order = violation.argsort(dim=-1, descending=True, stable=True)
-            fits = self.volumes.expand_as(violation).gather(-1, order).cumsum(-1) <= self.count
+            fits = (
+                like(self.volumes, x.new_empty(0, dtype=widest(x))).expand_as(violation).gather(-1, order).cumsum(-1)
+                <= self.count
+            )
             excused = torch.empty_like(fits).scatter(-1, order, fits)
         return torch.where((violation > 0) & ~excused, bound, x)

@@ -67,4 +67,4 @@ class Affine(Set):
         matrix, target = like(self.matrix, x), like(self.target, x)
         dtype = torch.promote_types(torch.promote_types(matrix.dtype, target.dtype), x.dtype)
         miss = multiply(x.to(dtype), matrix.to(dtype).mT) - target
-        return x - multiply(miss, self._inverse().to(dtype).mT)
+        return x - multiply(miss, like(self._inverse(), x).to(dtype).mT)

@@ -11,6 +11,7 @@ from ..tensors import length, precision
 from .loop.driver import Options
 from .loop.observer import Observer
 from .methods.base import Method, Start
+from .methods.block_descent import BlockDescent
 from .methods.exact import Exact
 from .methods.first_order import FirstOrder, choose_layer
 from .methods.greedy import Greedy
@@ -20,7 +21,16 @@ from .methods.newton import NewtonSteps
 from .methods.nonconvex import NonConvex
 from .solution import Outcome, Status
 
-METHODS: tuple[type[Method], ...] = (LeastSquares, Greedy, NonConvex, Exact, LinearProgram, NewtonSteps, FirstOrder)
+METHODS: tuple[type[Method], ...] = (
+    LeastSquares,
+    Greedy,
+    NonConvex,
+    Exact,
+    BlockDescent,
+    LinearProgram,
+    NewtonSteps,
+    FirstOrder,
+)
 
 _ROUNDING = 100  # an optimality of this many times the precision is as good as any method can reach
 

@@ -4,12 +4,14 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.accelerators import CPUAccelerator
+from pytorch_lightning.strategies import SingleDeviceStrategy
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from torch import nn
@@ -72,12 +74,26 @@ def fit(
         "inference_mode": False,
         "callbacks": callbacks,
     }
-    with quiet_lightning(), torch.random.fork_rng(devices=[]):
+    if device.type not in ("cpu", "cuda", "mps") and not trainer_options.keys() & {"accelerator", "strategy"}:
+        options |= {"accelerator": _AnyAccelerator(), "devices": 1, "strategy": SingleDeviceStrategy(device)}
+    # Batches are drawn and shuffled on the CPU, whatever the default device.
+    with quiet_lightning(), torch.random.fork_rng(devices=[]), _host_as_default():
         torch.default_generator.manual_seed(seed)
         trainer = Trainer(**(options | trainer_options))
         trainer.fit(module, datamodule=feed, ckpt_path=resume, weights_only=True)
     net.to(device)
     return module.validations
+
+
+def _host_as_default() -> AbstractContextManager:
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+class _AnyAccelerator(CPUAccelerator):
+    """For one device of a kind that Lightning does not know, which needs no setting up."""
+
+    def setup_device(self, device: torch.device) -> None:
+        return None
 
 
 class _Bar(Callback):

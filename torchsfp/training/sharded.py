@@ -33,6 +33,7 @@ def solve_sharded(
     device = problem.device
     if not torch.distributed.is_initialized():
         fabric_options.setdefault("strategy", "ddp")
+        fabric_options.setdefault("accelerator", "cuda" if torch.cuda.is_available() else "cpu")  # MPS has no DDP
         with quiet_lightning():
             fabric = Fabric(**fabric_options)
             fabric.launch()
@@ -51,4 +52,4 @@ def solve_sharded(
     torch.distributed.all_gather_object(shares, ([getattr(solution, name).cpu() for name in _FIELDS], solution.method))
     fields = [torch.cat(parts).to(problem.device) for parts in zip(*(share[0] for share in shares), strict=True)]
     whole = {name: field.reshape((*batch, *field.shape[1:])) for name, field in zip(_FIELDS, fields, strict=True)}
-    return Solution(**whole, method=shares[-1][1])  # type: ignore[arg-type]
+    return Solution(**whole, method=shares[-1][1], automatic=method is None)  # type: ignore[arg-type]

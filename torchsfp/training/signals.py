@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import built_on_host
 from ..operators import as_operator
 from ..tensors import as_count
 
@@ -30,11 +31,13 @@ class Signals:
     def sample(self, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
         """The same `count` pairs for the same seed. The global random state is left alone."""
         like, generator = self.A.template(), torch.Generator().manual_seed(seed)
-        x = self.draw(count, like.dtype, generator).to(like.device)
+        with torch.device("cpu"):
+            x = self.draw(count, like.dtype, generator)
+        x = x.to(like.device)
         b = self.A(x)
         if self.snr_db is not None:
             dims = tuple(range(-len(self.A.output_shape), 0))
-            noise = torch.randn(b.shape, dtype=b.dtype, generator=generator).to(b.device)
+            noise = torch.randn(b.shape, dtype=b.dtype, generator=generator, device="cpu").to(b.device)
             b = b + b.std(dims, correction=0, keepdim=True) * 10 ** (-self.snr_db / 20) * noise
         return b, x
 
@@ -60,6 +63,7 @@ def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
     return 10 * torch.log10(error / x.abs().square().sum())
 
 
+@built_on_host
 def gaussian_matrix(m: int, n: int, *, condition: float | None = None, seed: int = 0) -> Tensor:
     """The benchmark's A, with unit columns. With `condition`, its singular values are first made to fall by that."""
     shape = as_count(m, "rows", 1), as_count(n, "columns", 1)

@@ -70,7 +70,7 @@ def _gmres(apply: Callable[[Tensor], Tensor], right: Tensor) -> tuple[Tensor, Te
                 hessenberg[:, : j + 1, j] += overlap.squeeze(-1)
             remainder = norm(w) * (norm(w) > 16 * eps)
             hessenberg[:, j + 1, j], basis[:, j + 1] = remainder.squeeze(-1), w * (remainder > 0) / nonzero(remainder)
-        weights = torch.linalg.pinv(hessenberg.nan_to_num(0, 0, 0), atol=64 * eps, rtol=0)[:, :, 0] * before
+        weights = _least_squares(hessenberg.nan_to_num(0, 0, 0), 64 * eps) * before
         solution = solution + (weights.unsqueeze(1) @ basis[:, :width]).squeeze(1)
         residual, products = right - apply(solution), products + width
         unsolved = norm(residual) > eps**0.75 + 16 * eps * norm(solution)
@@ -78,6 +78,14 @@ def _gmres(apply: Callable[[Tensor], Tensor], right: Tensor) -> tuple[Tensor, Te
             break
         width = min(2 * width, longest)
     return solution * scale, norm(residual).squeeze(-1) > 1e-2
+
+
+def _least_squares(matrix: Tensor, floor: float) -> Tensor:
+    """The w that brings matrix·w nearest the first unit vector, ignoring singular values below about `floor`."""
+    width = matrix.shape[-1]
+    damping = floor * torch.eye(width, dtype=matrix.dtype, device=matrix.device).expand(len(matrix), -1, -1)
+    basis, triangle = torch.linalg.qr(torch.cat([matrix, damping], -2))
+    return torch.linalg.solve_triangular(triangle, basis[:, :1].mT, upper=True).squeeze(-1)
 
 
 def _as_real_rows(value: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ _SIGMA_RHO = 30.0  # the first σ after a warm-up, times its ρ
 _FIRST_STEPS, _MOST_STEPS = 2, 200
 _BYTES = 850_000_000
 _VECTORS = 70  # of a sample's size that a step holds at once, the line search's included
+_CPU_SYSTEM_BYTES = 1 << 25  # on a CPU, larger pools gain nothing and miss the cache
 _LARGEST_SYSTEM = 6000
 
 
@@ -58,16 +59,18 @@ class NewtonSteps(Method):
         own = _matrix_bytes(problem, x) if problem.A.batch_shape else 0
         room = max(_BYTES - (0 if own else _matrix_bytes(problem, x)), _BYTES // 4)
         held = _VECTORS * sum(problem.A.shape) * x.element_size() + own
-        size = max(1, 2 * room // (3 * held))
+        size = max(1, 2 * room // (3 * held) // (4 if x.is_cpu else 1))
         rows = torch.arange(len(x), device=x.device)
         for first in range(0, len(x), size):
             chunk = slice(first, first + size)
             pools = [_begin(rows[chunk], problem.rows(chunk), start.rows(chunk))]
             while pools:
                 pool = pools.pop()
-                fitting = max(1, (room - min(size, len(x)) * held) // _system_bytes(pool))
+                fitting = max(
+                    1, (_CPU_SYSTEM_BYTES if x.is_cpu else room - min(size, len(x)) * held) // _system_bytes(pool)
+                )
                 if fitting < len(pool.rows):
-                    pools += [pool.part(slice(fitting, None)), pool.part(slice(fitting))]
+                    pools += [pool.part(slice(at, at + fitting)) for at in range(0, len(pool.rows), fitting)]
                     continue
                 finished, left = _advance(pool, options)
                 pieces += finished
