@@ -19,7 +19,7 @@ def instance(m=12, n=20, batch=3, *, k=3, noise=0.01, seed=0, dtype=torch.float6
 
 
 def close(actual, expected, tol=1e-9):
-    expected = torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual)
+    expected = torch.as_tensor(expected, dtype=actual.dtype, device=actual.device).expand_as(actual)
     torch.testing.assert_close(actual, expected, rtol=tol, atol=tol)
 
 

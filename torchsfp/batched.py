@@ -84,15 +84,19 @@ class Batched(Module):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, None if value is None else as_tensor(value, name))
-            self._gather_on_one_device()
+            self._gather(torch.get_default_device() if isinstance(value, list | tuple) else None)
 
-    def _gather_on_one_device(self) -> None:
+    def _gather(self, default: torch.device | None) -> None:
         """Numbers and lists that were given beside a device's tensors join them there."""
-        placed = next((data for _, data, _ in self.own_data() if not data.is_cpu and has_values(data)), None)
-        for name, data in list(self._buffers.items()) if placed is not None else ():
-            if placed is not None and data is not None and data.is_cpu:
-                narrow = data.dtype == torch.float64 and widest(placed.real) != torch.float64
-                self._buffers[name] = to_device(data.float() if narrow else data, placed.device)
+        device = next((data.device for _, data, _ in self.own_data() if not data.is_cpu and has_values(data)), default)
+        if device is None or device.type == "cpu":
+            return
+        has_double = widest(torch.empty(0, device=device)) == torch.float64
+        for name, data in list(self._buffers.items()):
+            if data is not None and data.is_cpu:
+                self._buffers[name] = to_device(
+                    data.float() if data.dtype == torch.float64 and not has_double else data, device
+                )
 
     def own_data(self) -> Iterator[tuple[str, Tensor, int]]:
         """This module's tensors, each with its name and the number of dimensions that make one sample."""

@@ -30,7 +30,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             value = torch.from_numpy(array)
     if value.dtype in (torch.float16, torch.bfloat16):
         return value.float()
-    return value if value.is_floating_point() or value.is_complex() else value.double()
+    return value if value.is_floating_point() or value.is_complex() else value.to(widest(value))
 
 
 def as_count(value: Any, name: str, minimum: int = 0) -> int:

@@ -10,7 +10,6 @@ import traceback
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as trees
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 from torch.utils.flop_counter import flop_registry
@@ -60,6 +59,24 @@ class _Backend(_DummyBackendModule):
 
 _setup_privateuseone_for_python_backend(KIND, _Backend())
 DEVICE = torch.device(KIND, 0)
+_AUTOCAST = torch.library.Library("_", "IMPL")  # its rounding is applied below, with TF32's
+_AUTOCAST.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+
+
+def _tensors(value):
+    """The tensors in nested lists, tuples and dicts. torch's own tree functions are many times slower."""
+    if isinstance(value, torch.Tensor):
+        return [value]
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return [tensor for part in parts for tensor in _tensors(part)]
+
+
+def _mapped(function, value):
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _mapped(function, part) for key, part in value.items()}
+    return type(value)([_mapped(function, part) for part in value]) if type(value) in (list, tuple) else value
 
 
 def _is_ours(device):
@@ -158,12 +175,12 @@ def _flops(operation, name, args, kwargs, result):
         return args[0].numel() * args[0].shape[-1] * (1 / 3 if "cholesky" in name else 9)
     if name == "linalg_solve_triangular":
         return args[1].numel() * args[0].shape[-1]
-    return sum(part.numel() for part in trees.tree_leaves(result) if isinstance(part, torch.Tensor))
+    return sum(part.numel() for part in _tensors(result))
 
 
 def _execute(operation, args, kwargs):
     name, destination = operation.overloadpacket.__name__, kwargs.get("device")
-    tensors = [part for part in trees.tree_leaves((args, kwargs)) if isinstance(part, torch.Tensor)]
+    tensors = _tensors((args, kwargs))
     resident = [isinstance(tensor, DeviceTensor) for tensor in tensors]
     if not any(resident) and not _is_ours(destination):
         return operation(*args, **kwargs)
@@ -179,30 +196,32 @@ def _execute(operation, args, kwargs):
     if name in _WAITING or masked or (name == "repeat_interleave" and kwargs.get("output_size") is None):
         _wait(name)
 
-    host_args, host_kwargs = trees.tree_map_only(DeviceTensor, lambda tensor: tensor.host, (args, kwargs))
+    host_args, host_kwargs = _mapped(lambda tensor: getattr(tensor, "host", tensor), (args, kwargs))
     host_kwargs |= {"device": torch.device("cpu")} if _is_ours(destination) else {}
-    if name in _MATRIX_PRODUCTS and torch.get_float32_matmul_precision() != "highest":
-        host_args = trees.tree_map_only(torch.Tensor, _as_tf32, host_args)
+    if name in _MATRIX_PRODUCTS and (
+        torch.get_float32_matmul_precision() != "highest" or torch.is_autocast_enabled(KIND)
+    ):
+        host_args = _mapped(_as_tf32, host_args)
     function = _LAZY_SIGNS.get(name, torch.zeros if name == "_efficientzerotensor" else operation)
     with _lazy_signs_honoured():
         result = function(*host_args, **host_kwargs)
-        result = trees.tree_map_only(torch.Tensor, lambda tensor: tensor.resolve_conj().resolve_neg(), result)
+        result = _mapped(lambda tensor: tensor.resolve_conj().resolve_neg(), result)
     if Hardware.costs and not operation.is_view and name not in _NO_LAUNCH:
         Hardware.costs.launches += 1
         Hardware.costs.flops += _flops(operation, name, host_args, host_kwargs, result)
-        Hardware.costs.shapes.append((name, [getattr(part, "shape", None) for part in trees.tree_leaves(result)]))
+        Hardware.costs.shapes.append((name, [part.shape for part in _tensors(result)]))
 
-    if not stays:
+    if not stays or result is None:
         return result
     if torch.Tag.inplace_view in operation.tags:
         return return_and_correct_aliasing(operation, args, kwargs, DeviceTensor(result))
     if name.endswith("_") or "out" in kwargs:
         return kwargs.get("out", args[0])
-    return trees.tree_map_only(torch.Tensor, DeviceTensor, result)
+    return _mapped(DeviceTensor, result)
 
 
 def _as_tf32(tensor):
-    """With 10 bits of mantissa, as tensor cores read it."""
+    """With 10 bits of mantissa, as TF32 and float16 have."""
     if tensor.dtype != torch.float32:
         return tensor
     return ((tensor.contiguous().view(torch.int32) + (1 << 12)) & -(1 << 13)).view(torch.float32)

@@ -39,3 +39,26 @@ def test_grid_search():
     search = GridSearchCV(SparseRegressor(), {"alpha": [0.05, 5.0], "penalty": ["l1", "l1-l2"]}, cv=3).fit(X, y)
     assert search.best_params_["alpha"] == 0.05 and search.best_score_ > 0.45
     assert np.count_nonzero(SparseRegressor(penalty="k-sparse", sparsity=3).fit(X, y).coef_) == 3
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse", "large sparse"])
+@pytest.mark.parametrize("options", [{"alpha": 0.01}, {"alpha": 0.01, "positive": True}, {"alpha": 0.0}], ids=str)
+def test_raw_features_constant_columns_and_weights(layout, options, monkeypatch):
+    rng = np.random.default_rng(0)
+    features = [1.7e12 + rng.uniform(0, 3e10, 200), rng.normal(2e5, 8e4, 200), np.full(200, 0.1), np.zeros(200)]
+    raw = np.c_[np.transpose(features), rng.normal(size=(200, 6)) * (rng.random((200, 6)) < 0.3)]
+    target, weights = (
+        raw[:, 1] * 1e-5 + raw[:, 4:] @ rng.normal(size=6) + 0.1 * rng.normal(size=200),
+        rng.integers(4, size=200),
+    )
+    if layout == "large sparse":
+        monkeypatch.setattr("torchsfp.interop.sklearn._DENSIFY_UP_TO", 0)
+        monkeypatch.setattr("torchsfp.solving.methods.exact._DENSIFY_UP_TO", 0)
+        monkeypatch.setattr("torchsfp.kernels.working_set._FACTORISE_UP_TO", 0)
+    ours = SparseRegressor(**options).fit(raw if layout == "dense" else scipy.sparse.csr_array(raw), target, weights)
+    peer = Lasso(**options | {"alpha": max(options["alpha"], 1e-12)}, tol=1e-13, max_iter=10**4)
+    informative = np.delete(raw, 2, 1)  # scikit-learn fits the rounding error of a constant column
+    np.testing.assert_allclose(
+        ours.predict(raw), peer.fit(informative, target, weights).predict(informative), atol=1e-5
+    )
+    assert not ours.coef_[2:4].any()

@@ -23,7 +23,8 @@ class ModifiedCQ(Layer):
     """An extragradient step on half-spaces that contain C and Q (Qu and Xiu, 2005).
 
     Each `LevelSet` is replaced by its linearisation at x, or at Ax. With x̄ = P_C(x − s∇f(x)), each sample shrinks s
-    until s‖∇f(x) − ∇f(x̄)‖ ≤ μ‖x − x̄‖. Then x⁺ = P_C(x − s∇f(x̄)). The search waits on the device, so a CUDA graph cannot hold it.
+    until s‖∇f(x) − ∇f(x̄)‖ ≤ μ‖x − x̄‖. Then x⁺ = P_C(x − s∇f(x̄)).
+    The search waits on the device, so a CUDA graph cannot hold it.
 
     Args:
         step: where the search starts, 4/L by default. Any positive value converges.

@@ -25,7 +25,7 @@ class Point(Set):
 
     def project(self, x: Tensor) -> Tensor:
         b = self.b
-        if b.shape == x.shape and b.dtype == x.dtype:
+        if b.shape == x.shape and b.dtype == x.dtype and b.device == x.device:
             return b
         return like(b, x) + torch.zeros_like(x)
 
