@@ -1,5 +1,6 @@
 PYTHON ?= python3
 DEVICE ?= cpu
+DATA ?= data
 BIN := .venv/bin
 # Two test processes with one thread each beat one process with two.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -20,11 +21,15 @@ lint:
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The device tests register a device with torch, so they get processes of their own.
 pytest:
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
+	$(ONE_THREAD) DEVICE=$(DEVICE) $(BIN)/pytest -q -n 2 --dist worksteal tests/device
 
 bench: .venv/installed-bench .venv-interop/installed
 	$(BIN)/python -m experiments bench_lasso --device $(DEVICE)
+	$(BIN)/python -m experiments bench_real --data $(DATA)/regression
+	$(BIN)/python -m tests.device.workloads $(DATA)/regression
 	$(BIN)/python -m experiments bench_limits --device $(DEVICE)
 	.venv-interop/bin/python -m experiments bench_iterations --device $(DEVICE)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import pytest
 import torch
 
 import torchsfp as sfp
@@ -66,8 +67,11 @@ class Example(NamedTuple):
     problem: Callable = lasso
     matrix: str = "any"
     never_waits: bool = False
+    real_only: bool = False
 
     def data(self, dtype=torch.float64, **sizes):
+        if self.real_only and dtype.is_complex:
+            pytest.skip("it needs real entries")
         A, b, x = instance(dtype=dtype, **sizes)
         if self.matrix == "any":
             return A, b
@@ -93,6 +97,12 @@ LAYERS = {
     "Newton": Example(sfp.Newton, never_waits=True),
     "Newton on groups": Example(
         sfp.Newton, lambda A, b: sfp.Problem(A, b, penalty=sfp.GroupL1(0.05, 1 + (A.shape[-1] == 20))), never_waits=True
+    ),
+    "LBFGS": Example(
+        sfp.LBFGS,
+        lambda A, b: sfp.Problem(A, b, sfp.NonNegative(), penalty=sfp.ElasticNet(0.05, 0.1)),
+        never_waits=True,
+        real_only=True,
     ),
     "CQ": Example(sfp.CQ, feasibility, never_waits=True),
     "SelfAdaptiveCQ": Example(sfp.SelfAdaptiveCQ, feasibility, never_waits=True),

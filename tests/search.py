@@ -1,6 +1,9 @@
 """A seeded search over combinations of A, penalty, C and Q, solved with default settings and judged by CVXPY."""
 
+import collections
+import contextlib
 import math
+import sys
 import time
 import warnings
 from typing import NamedTuple
@@ -127,3 +130,28 @@ def _judge(problem, x, status, tol, label):
         )
         excess = float(problem.objective(x)) - max(float(least), 0.0)
         assert excess <= 10 * tol * float(least) + floor + 1e-10, f"{label}: {excess:.3g} above {float(least):.3g}"
+
+
+def main(count, device="cpu", max_iter=10_000):
+    """Count each status, and list the cases that went wrong or did not finish."""
+    place, statuses = contextlib.nullcontext(device), collections.Counter()
+    if device == "simulated":
+        from tests.device import simulated
+
+        place = simulated.switched_on()
+    with place as device, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        for seed in range(int(count)):
+            try:
+                label, status, _ = check(seed, device=device, max_iter=int(max_iter))
+                name = status.name
+            except AssertionError as error:
+                label, name = error, "WRONG"
+            statuses[name] += 1
+            if name not in ("CONVERGED", "INFEASIBLE"):
+                print(name, label, flush=True)
+    print(dict(statuses))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

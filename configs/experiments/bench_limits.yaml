@@ -1,5 +1,5 @@
 run: bench.limits.measure
-parts: [other_problems, choice, growth, mri_memory, start_up, launches]
+parts: [other_problems, choice, growth, gradients, mri_memory, start_up]
 shrink: 1
 output: results/bench_limits.csv
-quick: {parts: [launches, growth], shrink: 50}
+quick: {parts: [growth], shrink: 50}

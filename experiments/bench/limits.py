@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsfp as sfp
 from torchsfp import imaging
@@ -84,6 +82,21 @@ def growth(shrink: int, device: str) -> list[tuple[str, str]]:
     ]
 
 
+def gradients(shrink: int, device: str) -> list[tuple[str, str]]:
+    rows = []
+    for name in ("batch", "patches"):
+        work = workload(name, shrink)
+        A, b, weight = (
+            torch.tensor(part, device=device, requires_grad=True) for part in (work.A, work.b, work.weights[0])
+        )
+        solve = functools.partial(sfp.solve, sfp.Problem(A, b, penalty=sfp.L1(weight)))
+        backward = best_time(functools.partial(solve().x.square().sum().backward, retain_graph=True))
+        rows.append(
+            (f"backward pass in A, b and γ, {name}", f"{backward / best_time(torch.no_grad()(solve)):.1f}× the solve")
+        )
+    return rows
+
+
 def mri_memory(shrink: int, device: str) -> list[tuple[str, str]]:
     image = resize(sample_images()["mri"], (512, 512)).to(device, torch.complex64)
     A, size, rows = imaging.Fourier(imaging.line_mask(image.shape)).to(device), image.numel() * 8, []
@@ -110,32 +123,9 @@ def start_up(shrink: int, device: str) -> list[tuple[str, str]]:
     return [(name, f"{seconds - bare:.2f} s more than import torch") for name, seconds in extra.items()]
 
 
-class _Counter(TorchDispatchMode):
-    launches = 0
-
-    def __torch_dispatch__(self, operator: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        self.launches += not operator.is_view and operator.namespace == "aten"
-        return operator(*args, **(kwargs or {}))
-
-
-def launches(shrink: int, device: str) -> list[tuple[str, str]]:
-    """On fake tensors, where any wait for a value would raise."""
-    counts = []
-    with FakeTensorMode(), torch.no_grad():
-        A, b, x = (torch.empty(shape, device="meta") for shape in ((250, 500), (64, 250), (64, 500)))
-        for layer in (sfp.CQ(), sfp.ISTA(), sfp.FISTA(), sfp.ADMM(), sfp.IHT(9), sfp.FBS()):
-            penalty = sfp.L1MinusL2(0.1) if isinstance(layer, sfp.FBS) else sfp.L1(0.1) if layer.takes_penalty else None
-            problem = sfp.Problem(A, b, penalty=penalty).flattened()[0].prepared(x)
-            state = layer.init(problem, x)
-            with _Counter() as counter:
-                layer(state, problem)
-            counts.append(f"{type(layer).__name__} {counter.launches}")
-    return [("launches for each iteration, with no waits", ", ".join(counts))]
-
-
 def measure(*, parts: list[str], shrink: int, output: str, device: str = "cpu") -> None:
     """Print each part's figures, and save them as CSV."""
-    known = {part.__name__: part for part in (other_problems, choice, growth, mri_memory, start_up, launches)}
+    known = {part.__name__: part for part in (other_problems, choice, growth, gradients, mri_memory, start_up)}
     rows = [row for part in progress(parts, "limits") for row in known[part](shrink, device)]
     print_table(["work", "result"], rows)
     write_csv(output, rows)

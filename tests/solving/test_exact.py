@@ -81,7 +81,7 @@ def test_the_gap_bounds_the_excess_on_the_way(terms):
 
 @pytest.mark.parametrize("Q", [sfp.Point, lambda b: sfp.L2Ball(b, [0.2, 0.01, 9.0])], ids=["point", "ball"])
 @pytest.mark.parametrize(
-    "terms", [{}, {"C": sfp.Box(-1.5, 3.0)}, {"penalty": sfp.L1(2.0, entry_weights=ENTRIES)}], ids=str
+    "terms", [{}, {"C": sfp.Box(-2.5, 2.5)}, {"penalty": sfp.L1(2.0, entry_weights=ENTRIES)}], ids=str
 )
 def test_basis_pursuit(Q, terms, held):
     A, b, _ = instance()
@@ -91,7 +91,7 @@ def test_basis_pursuit(Q, terms, held):
     close(solution.objective, oracle.optimum(sfp.Problem(A, Q(b), **options))[1], 1e-5)
 
 
-@pytest.mark.parametrize("C", [None, sfp.Box(-1.0, 2.0), sfp.L1Ball(0.0, 30.0)], ids=str)
+@pytest.mark.parametrize("C", [None, sfp.Box(-2.5, 2.5), sfp.L1Ball(0.0, 30.0)], ids=str)
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_least_l1_with_ax_in_a_box(C, scale):
     A, b, _ = instance()
@@ -221,3 +221,9 @@ def test_a_sparse_least_squares_with_many_free_entries():
     A, b = scipy.sparse.random_array((3000, 700), density=0.01, rng=rng), rng.standard_normal(3000)
     expected = scipy.optimize.lsq_linear(A.toarray(), b, (-1, 1), method="bvls").x
     close(sfp.solve(sfp.Problem(A, b, sfp.Box(-1, 1)), tol=1e-9).x, expected, 1e-5)
+
+
+def test_sparse_fits_on_a_random_matrix_recover_equal_entries():
+    A, _, x = instance(64, 256, 30, k=13)
+    found = sfp.solve(sfp.Problem(A, x.sign() @ A.T, sfp.Sparse(13))).x
+    assert ((found - x.sign()).norm(dim=-1) < 1e-6).sum() >= 26

@@ -8,8 +8,8 @@ from numpy import ndarray
 
 from .gram import GRAM_UP_TO, GramSolver, product, usable_norms
 from .jit import entry, in_parallel, index
+from .sparse_products import along
 
-_ENTRIES_A_BLOCK = 250_000
 _DENSIFY_UP_TO = 2**25  # entries of the chosen columns of a sparse matrix
 
 
@@ -26,15 +26,6 @@ def _sum_squares(pointers: ndarray, values: ndarray, out: ndarray) -> None:
         total = 0.0
         for i in range(index(pointers[j]), index(pointers[j + 1])):
             total += values[i] * values[i]
-        out[j] = total
-
-
-@entry
-def _correlate(pointers: ndarray, rows: ndarray, values: ndarray, v: ndarray, out: ndarray) -> None:
-    for j in range(len(out)):
-        total = 0.0
-        for i in range(index(pointers[j]), index(pointers[j + 1])):
-            total += values[i] * v[index(rows[i])]
         out[j] = total
 
 
@@ -121,13 +112,7 @@ class SparseColumns:
         return self.centred(self.matrix @ x)
 
     def pull(self, residual: ndarray) -> ndarray:
-        matrix, residual, out = self.matrix, self.centred(residual), np.empty(self.shape[1])
-
-        def worker(first: int, last: int) -> None:
-            _correlate(matrix.indptr[first : last + 1], matrix.indices, matrix.data, residual, out[first:last])
-
-        in_parallel(lambda: worker, len(out), max(1, len(out) * _ENTRIES_A_BLOCK // max(matrix.nnz, 1)))
-        return out
+        return along(self.matrix.indptr, self.matrix.indices, self.matrix.data, self.centred(residual))
 
     @property
     def can_densify(self) -> bool:

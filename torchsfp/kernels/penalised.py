@@ -85,6 +85,9 @@ def solve_rows(
                 stage, stage_tol, last = terms, tol / 4 if terms.kind == NO_SUM or terms.alpha > 0 else 0.0, True
             k, rounds = minimise(data, work, estimate, k, stage, stage_tol, budget - spent)
             spent += rounds
+        if terms.kind != NO_SUM and terms.limit == 0:  # the entry that carries the multiplier may hold a rounding error
+            for j in range(index(len(estimate))):
+                estimate[j] = 0
         out[row, ROUNDS], out[row, MULTIPLIER] = spent, work.multiplier[0]
         squared, size = squared_residual(data, work, b, estimate), math.sqrt(dot(b, b, len(b)))
         measure_sample(estimate, work.pull, work.entries, data.norms, terms, squared, size, out[row])

@@ -10,6 +10,7 @@ from .extended_cq import ExtendedCQ, GradientCQ, SplitForwardBackward, TightFram
 from .fista import FISTA
 from .forward_backward import FBS, ISTA
 from .iht import IHT, is_l_stationary
+from .lbfgs import LBFGS
 from .mine_fukushima import MineFukushima
 from .modified_cq import ModifiedCQ
 from .newton import Newton
@@ -25,6 +26,7 @@ __all__ = [
     "FISTA",
     "IHT",
     "ISTA",
+    "LBFGS",
     "OMP",
     "VAMP",
     "AcceleratedFBS",

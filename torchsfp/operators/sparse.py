@@ -3,14 +3,17 @@
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, inner, like, without_autocast
+from ..tensors import as_tensor, has_values, inner, like, without_autocast
 from .base import Operator
 
 Compressed = tuple[Tensor, Tensor, Tensor]
 
+_KERNELS_FROM = 200_000  # entries
+_FEW_VECTORS = 4
 _GATHERED_ENTRIES = 1 << 25
 
 
@@ -83,6 +86,8 @@ class SparseMatrix(Operator):
     def product(self, x: Tensor, transposed: bool) -> Tensor:
         """Ax or Aᵀx, outside autograd."""
         stored = transposed == self.by_columns
+        if self._suits_kernels(x, stored):
+            return self._by_kernels(x, stored, self.shape[transposed])
         pointers, indices, values = (self.pointers, self.indices, self.values) if stored else self._other_layout()
         dtype = torch.promote_types(values.dtype, x.dtype)
         rows, values = x.reshape(-1, x.shape[-1]).to(dtype).resolve_conj(), values.detach().to(dtype)
@@ -94,6 +99,23 @@ class SparseMatrix(Operator):
             else:
                 result = matrix @ rows[0] if len(rows) == 1 else (matrix @ rows.T.contiguous()).T
         return result.reshape(*x.shape[:-1], len(pointers) - 1)
+
+    def _suits_kernels(self, x: Tensor, stored: bool) -> bool:
+        """torch's product is slow for a few vectors, and needs a transposed or converted copy where these do not."""
+        plain = x.is_cpu and type(x) is Tensor and x.dtype in (torch.float32, torch.float64) and has_values(x)
+        if not plain or self.values.dtype not in (torch.float32, torch.float64) or len(self.values) < _KERNELS_FROM:
+            return False
+        return 0 < x.numel() <= _FEW_VECTORS * x.shape[-1] * (1 if stored or self.other_pointers is not None else 8)
+
+    def _by_kernels(self, x: Tensor, stored: bool, size: int) -> Tensor:
+        from ..kernels.sparse_products import across, along
+
+        matrix = [part.detach().numpy() for part in (self.pointers, self.indices, self.values)]
+        rows = (
+            x.detach().reshape(-1, x.shape[-1]).to(torch.promote_types(self.values.dtype, x.dtype)).contiguous().numpy()
+        )
+        products = [along(*matrix, row) if stored else across(*matrix, row, size) for row in rows]
+        return torch.from_numpy(np.stack(products)).reshape(*x.shape[:-1], size)
 
     def _places(self) -> tuple[Tensor, Tensor]:
         """Each value's row and column."""

@@ -1,6 +1,7 @@
 """Least squares with at most k non-zeros, by greedy choice of columns."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,21 +9,29 @@ from torch import Tensor
 
 from ...layers import OMP
 from ...layers.omp import certify_fit
-from ...operators import Dense
-from ...problem import Iterate, Problem
+from ...operators import Dense, Operator
+from ...penalties import L1
+from ...problem import Form, Iterate, Problem, describe
 from ...sets import Set
-from ...tensors import norm
+from ...tensors import largest, length, nonzero, norm
 from ..loop.driver import Options
+from ..loop.observer import Observer
 from ..solution import Outcome
+from ..support import SupportSystem
 from .base import Method, Start, measurements, needs_a_layer, no_kernels
+from .continuation import peak_pull, rough
 from .exact import gram_pays
 
 _DENSIFY_UP_TO = 2**24  # entries
+_L1_LEVEL = 0.002  # of γ_max
 _STATE_BYTES = 1 << 28
 
 
 class Greedy(Method):
-    """The best of orthogonal matching pursuit and forward selection and, in the CPU kernel, of a pruned longer run."""
+    """The best of orthogonal matching pursuit and forward selection and, in the CPU kernel, of a pruned longer run.
+
+    On a random-like A, where compressed sensing applies, it tries the lasso's support too.
+    """
 
     title = "greedy selection"
 
@@ -47,8 +56,41 @@ class Greedy(Method):
         else:
             x = _by_layers(problem.replace(A=problem.A.with_columns(start.x)), start.x, k)
             options.observer.finished(len(x))
-        certificate = certify_fit(problem, x, k, problem.A.column_norms(x))
+        norms = problem.A.column_norms(x)
+        if 0 < k < problem.A.shape[0] < problem.A.shape[1] and _looks_random(problem.A, norms):
+            x = self._or_from_l1(problem, x, k, norms, options)
+        certificate = certify_fit(problem, x, k, norms)
         return Outcome.judged(Iterate(x), certificate, start.spent + k, options.tol, options.max_iter)
+
+    def _or_from_l1(self, problem: Problem, x: Tensor, k: int, norms: Tensor, options: Options) -> Tensor:
+        """The better of x and the fit on the lasso's k largest entries, which finds equal entries that greed misses."""
+        miss, zeros = length(problem.residual(x)), torch.zeros_like(x)
+        rows = (miss > options.tol * length(problem.residual(zeros))).nonzero().squeeze(-1)
+        if not len(rows):
+            return x
+        plain, norms, zeros = problem.replace(C=None).rows(rows), norms[rows] if norms.ndim > 1 else norms, zeros[rows]
+        lasso = plain.replace(penalty=L1().replace(weight=x.real.new_ones(()), entry_weights=norms))
+        lasso = lasso.replace(penalty=lasso.penalty and lasso.penalty.with_weight(_L1_LEVEL * peak_pull(lasso, zeros)))
+        rough_x = self.rest(
+            lasso, Start.at(zeros, warm=False), replace(rough(options), observer=Observer(zeros))
+        ).iterate.x
+        form = describe(plain, x)
+        assert isinstance(form, Form)
+        fit = SupportSystem(plain, form, zeros, free=largest(rough_x.abs() * norms, k)).newton_step(
+            plain.gradient(zeros)
+        )
+        return x.index_copy(
+            0, rows, torch.where((length(plain.residual(fit)) < miss[rows]).unsqueeze(-1), fit, x[rows])
+        )
+
+
+def _looks_random(A: Operator, norms: Tensor) -> bool:
+    """Whether some columns correlate with the others no more than random ones would. An operator is taken to."""
+    if not isinstance(A, Dense):
+        return not A.is_matrix
+    (m, n), unit = A.shape, (A.matrix / nonzero(norms).unsqueeze(-2)).reshape(-1, *A.shape)[0]
+    strongest = (unit[:, :: max(1, n // 32)].mH @ unit).abs().topk(2).values[:, 1].median()
+    return bool(strongest.square() * m < 2.5 * math.log(n))
 
 
 def _state_bytes(problem: Problem, x: Tensor, k: int) -> int:
