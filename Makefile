@@ -29,6 +29,7 @@ pytest:
 bench: .venv/installed-bench .venv-interop/installed
 	$(BIN)/python -m experiments bench_lasso --device $(DEVICE)
 	$(BIN)/python -m experiments bench_real --data $(DATA)/regression
+	$(BIN)/python -m experiments bench_patients --data $(DATA)/openkbp
 	$(BIN)/python -m tests.device.workloads $(DATA)/regression
 	$(BIN)/python -m experiments bench_limits --device $(DEVICE)
 	.venv-interop/bin/python -m experiments bench_iterations --device $(DEVICE)

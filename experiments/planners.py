@@ -56,7 +56,7 @@ def unrolled(*, depth: int, steps: int, count: int, output: str) -> None:
 def predictor(*, depth: int, steps: int, count: int, output: str) -> None:
     """Train a small dose predictor through `rt.Deliverable`, on the goals' loss for the dose that can be delivered."""
     case, held_out, losses = rt.Case.example(), prescriptions(count, 1), []
-    deliver = rt.Deliverable(case, depth, weights={"OuterTarget": 1.0, "Core": 0.2})
+    deliver = rt.Deliverable(case, depth, weights={"OuterTarget": 1.0, "Core": 0.2}, rest=0.01)
     target, core = (torch.from_numpy(case.rows(name)) for name in ("OuterTarget", "Core"))
     rows = torch.cat([target, core])
     place = torch.tensor(np.stack(np.unravel_index(case.grid.places[rows], case.grid.shape), 1)).float()

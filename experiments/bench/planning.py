@@ -53,11 +53,13 @@ def compare(*, patience: float, output: str) -> None:
     cases = {"coarse": as_case(objects), "fine": rt.Case.load(Path(output).with_name("tg119_fine.safetensors"))}
     for name, case in cases.items():
         for core in (25, 10):
-            plan = functools.partial(rt.optimize, case, [g.replace("25", str(core)) for g in EXAMPLE_GOALS])
+            plan = functools.partial(
+                rt.optimize, case, [g.replace("25", str(core)) for g in EXAMPLE_GOALS], spare=False
+            )
             memory, (result, seconds) = 1 + peak_memory(plan) / stored_bytes(case.dose_matrix), timed(plan)
             seconds = best_time(plan) if seconds < 2 else seconds
             rows.append([f"torchsfp, {name}, core D10 ≤ {core}", f"{seconds:.2f}", f"{memory:.2f}×", result.missed])
-    plan = functools.partial(rt.optimize, cases["coarse"], EXAMPLE_GOALS[:-1])
+    plan = functools.partial(rt.optimize, cases["coarse"], EXAMPLE_GOALS[:-1], spare=False)
     rows.append(["torchsfp, coarse, no body", f"{best_time(plan):.2f}", "", plan().missed])
     fluence, seconds = suppy_cq(cases["coarse"], patience)
     rows.append(

@@ -7,6 +7,7 @@ import collections
 import contextlib
 import dataclasses
 import traceback
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -126,6 +127,14 @@ class DeviceTensor(torch.Tensor):
         return f"{self.host} on the {KIND} device"
 
 
+_host_csr = torch.sparse_csr_tensor
+
+
+def _csr(*parts, **options):
+    on_device = any(isinstance(part, DeviceTensor) for part in parts)
+    return (SparseTensor if on_device else _host_csr)(*parts, **options)
+
+
 class SparseTensor:
     """A CSR matrix on the device. A tensor subclass cannot have a sparse layout, so this offers products alone."""
 
@@ -135,7 +144,7 @@ class SparseTensor:
         if not all(isinstance(part, DeviceTensor) for part in (pointers, indices, values)):
             raise RuntimeError("a sparse matrix's parts must be on one device")
         options["device"] = "cpu"
-        self.host, self.shape = torch.sparse_csr_tensor(pointers.host, indices.host, values.host, size, **options), size
+        self.host, self.shape = _host_csr(pointers.host, indices.host, values.host, size, **options), size
 
     def __matmul__(self, other):
         if not isinstance(other, DeviceTensor):
@@ -249,8 +258,6 @@ class _Constructors(TorchFunctionMode):
                 return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
         elif function is torch.Tensor.new_tensor and isinstance(args[0], DeviceTensor):
             return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype), device="cpu").to(DEVICE)
-        elif function is torch.sparse_csr_tensor and any(isinstance(part, DeviceTensor) for part in args):
-            return SparseTensor(*args, **kwargs)
         elif (
             function is torch.Tensor.__setitem__ and isinstance(args[0], DeviceTensor) and not torch.is_tensor(args[2])
         ):
@@ -264,7 +271,8 @@ def switched_on(*, like_mps=False):
     Hardware.double = Hardware.sparse = not like_mps
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     try:
-        with torch.autograd.set_multithreading_enabled(False), _Factories(), _Constructors():
+        sparse = mock.patch("torch.sparse_csr_tensor", _csr)  # a function mode would miss the backward pass
+        with torch.autograd.set_multithreading_enabled(False), _Factories(), _Constructors(), sparse:
             yield DEVICE
     finally:
         torch.__future__.set_overwrite_module_params_on_conversion(False)

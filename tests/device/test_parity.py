@@ -11,8 +11,10 @@ import torch
 import torchsfp as sfp
 from tests.catalogue import LAYERS, PENALTIES, SETS, N
 from tests.helpers import close, instance, randn
+from tests.radiotherapy.test_planning import GOALS, slab
 from tests.search import check
 from torchsfp import imaging
+from torchsfp import radiotherapy as rt
 from torchsfp.cli import main
 from torchsfp.tensors import widest
 
@@ -33,9 +35,12 @@ def same(there, here, device, tol=1e-4):
 @pytest.mark.parametrize("dtype", [SINGLE, torch.complex64], ids=str)
 def test_layers(example, dtype, device):
     A, b = example.data(dtype, m=16)
-    there = sfp.solve(example.problem(A.to(device), b.to(device)), example.layer())
-    assert there.converged.all()
-    same(there.x, sfp.solve(example.problem(A, b), example.layer()).x, device, 5e-3)
+    there, here = (
+        sfp.solve(example.problem(A.to(place), b.to(place)), example.layer(), tol=0, max_iter=8)
+        for place in (device, "cpu")
+    )
+    same(there.x, here.x, device, 2e-3)
+    same(there.objective, here.objective, device, 2e-3)
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -225,6 +230,20 @@ def test_single_precision_is_certified_at_a_small_weight(method, device):
     solution = sfp.solve(sfp.Problem(A.to(device), b.to(device), penalty=sfp.L1(weight)), method)
     exact = sfp.Problem(A.double(), b.double(), penalty=sfp.L1(weight))
     assert (exact.objective(solution.x.cpu().double()) / sfp.solve(exact, tol=1e-10).objective < 1 + 1e-4).all()
+
+
+def test_radiotherapy(device):
+    case, doses = slab(), torch.tensor([[50, 56, 12, 45.0]])
+    plan = rt.optimize(case, GOALS, device=device, max_iter=160)
+    assert plan.met and (plan.dose - rt.optimize(case, GOALS, max_iter=160).dose).abs().mean() < 0.5
+    planner, wanted = rt.Planner(case, GOALS, 2), plan.dose.float()
+    expected = planner.objective(doses, planner(doses))
+    planner.to(device)
+    same(planner.objective(doses.to(device), planner(doses.to(device))), expected, device, 1e-3)
+    for factorise in (True, False):
+        deliver = rt.Deliverable(case, 2, factorise=factorise)
+        loss = rt.goal_loss(deliver(wanted)[1], case, GOALS)
+        same(rt.goal_loss(deliver.to(device)(wanted.to(device))[1], case, GOALS), loss, device, 1e-2)
 
 
 def test_commands_use_the_device_and_say_so(device, tmp_path, monkeypatch, capsys):

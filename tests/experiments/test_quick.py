@@ -4,7 +4,7 @@ import pytest
 
 from experiments.__main__ import NAMES, main
 
-NEED_PEERS = ("bench_lasso", "bench_real", "bench_iterations", "bench_planning", "tg119")
+NEED_PEERS = ("bench_lasso", "bench_real", "bench_patients", "bench_iterations", "bench_planning", "tg119")
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in NEED_PEERS])

@@ -77,3 +77,12 @@ def test_integers_promote_and_shapes_are_named():
     assert sfp.as_operator(np.eye(2, dtype=int))([1, 2]).dtype == torch.float64
     with pytest.raises(ValueError, match=r"x has shape \(3,\), but A needs \(..., 2\)"):
         sfp.as_operator(np.eye(2))([1, 2, 3])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_large_sparse_products_match_scipy(layout, dtype):
+    matrix = scipy.sparse.random_array((3000, 900), density=0.4, format=layout, dtype="float32", rng=0)
+    A, x, y = sfp.as_operator(matrix), randn(2, 900, dtype=dtype), randn(2, 3000, dtype=dtype).relu()
+    close(A(x) / 100, (matrix @ x.numpy().T).T / 100, 1e-5)
+    close(A.adjoint(y) / 100, (matrix.T @ y.numpy().T).T / 100, 1e-5)

@@ -22,7 +22,7 @@ def grid(spacing, shape):
 
 
 @pytest.mark.parametrize("save", [scipy.io.savemat, save_v73], ids=["v7", "v7.3"])
-def test_matrad_structures_are_resampled_and_overlaps_resolved(tmp_path, save):
+def test_matrad_structures_are_resampled_and_judged_whole(tmp_path, save):
     target = np.zeros((8, 6, 4), bool)
     target[2:4, 4:6, 2:4] = True
     voxels = (np.flatnonzero(target.ravel(order="F")) + 1).astype(np.uint16)[:, None]
@@ -31,7 +31,7 @@ def test_matrad_structures_are_resampled_and_overlaps_resolved(tmp_path, save):
     dij = {"physicalDose": cell([[MATRIX]]), "ctGrid": grid(5.0, (8, 6, 4)), "doseGrid": grid(10.0, (4, 3, 2))}
     save(tmp_path / "case.mat", {"dij": dij, "cst": cell(rows)})
     case, row = rt.Case.load(tmp_path / "case.mat"), 1 + 4 * 2 + 12 * 1
-    assert case.rows("Zielvolumen ä").tolist() == [row] and len(case.rows("Body")) == 23
+    assert case.rows("Zielvolumen ä").tolist() == [row] and len(case.rows("Body")) == 24
     assert case.volumes == 1 and np.unravel_index(case.grid.places[row], case.grid.shape) == (1, 1, 2)
     np.testing.assert_allclose(case.dose(np.arange(5)), MATRIX @ np.arange(5))
 

@@ -45,7 +45,7 @@ def test_a_compromise_names_the_lighter_goal(heavy):
 
 def test_few_spots_penalties_and_scenarios():
     case = slab()
-    plain, few = rt.optimize(case, GOALS), rt.optimize(case, GOALS, max_beamlets=12)
+    plain, few = rt.optimize(case, GOALS, spare=False), rt.optimize(case, GOALS, max_beamlets=12)
     assert few.met and few.fluence.count_nonzero() <= 12 < plain.fluence.count_nonzero()
     for penalty in (sfp.L1(0.05), sfp.L1MinusL2(0.05)):
         plan = rt.optimize(case, GOALS, penalty=penalty)
@@ -86,3 +86,55 @@ def test_the_planner_trains():
     doses = torch.tensor([50, 56, 12, 45.0]) * (1 + 0.1 * randn(40, 1).float())
     losses = sfp.fit(planner, doses, steps=20, batch_size=8, progress=False)
     assert losses[-1][1] < losses[0][1] - 0.3 and planner(doses).min() >= 0
+
+
+def test_sparing_keeps_the_goals_and_improves_the_rest():
+    case, goals = rt.Case.example(), ["OuterTarget D95 >= 50", "Core D10 <= 25"]
+    quick, spared = (rt.optimize(case, goals, spare=spare) for spare in (False, True))
+    assert spared.met and spared.dose.max() < 58.5 < quick.dose.max()
+    assert spared.dose[case.rows("BODY")].mean() < 0.95 * quick.dose[case.rows("BODY")].mean()
+    assert (
+        rt.conformity(case, spared.dose, "OuterTarget", 50) > 0.8 > rt.conformity(case, quick.dose, "OuterTarget", 50)
+    )
+
+
+@pytest.mark.parametrize("spare", [False, True])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_lower_priority_never_costs_a_higher_one(first, spare):
+    goals = [f"PTV D95 >= 50 priority {1 + first}", f"Skin Dmax <= 5 priority {2 - first}", "Cord Dmean <= 1"]
+    with pytest.warns(sfp.ConvergenceWarning, match="missed"):
+        plan = rt.optimize(
+            slab(), [(goal, 1 if place == first else 100) for place, goal in enumerate(goals)], spare=spare
+        )
+    assert plan.results[first].met and not plan.results[1 - first].met and plan.dose[100:150].mean() > 5
+
+
+def test_a_batch_of_prescriptions_and_of_predicted_doses():
+    case, goals = slab(), ["PTV D95 >= 97%", "PTV D2 <= 107%", "Cord gEUD(4) <= 45%"]
+    plans = rt.optimize(case, goals, prescription=[30, 60])
+    assert [plan.dose[100:150].median() for plan in plans] == pytest.approx([30, 60], rel=0.04)
+    assert all(
+        rt.evaluate(case, goals, plan.fluence, prescription=dose).met
+        for plan, dose in zip(plans, (30, 60), strict=True)
+    )
+    wanted = plans[1].dose * torch.tensor([[1.0], [0.9]])
+    same, raised = rt.optimize(case, goals, prescription=60, reference=wanted)
+    assert same.met and raised.met and (same.dose - wanted[0]).abs().mean() < 0.3
+
+
+def test_beam_geometry_smooths_the_fluence_and_is_saved(tmp_path):
+    plain = slab()
+    rt.Case(plain.dose_matrix, plain.structures, beams=([0] * 40, np.c_[np.arange(40), np.zeros(40)])).save(
+        tmp_path / "case"
+    )
+    smooth, rough = (rt.optimize(case, GOALS) for case in (rt.Case.load(tmp_path / "case"), plain))
+    assert smooth.met and smooth.fluence.diff().norm() < rough.fluence.diff().norm()
+
+
+@pytest.mark.parametrize("factorise", [True, False])
+def test_a_deliverable_volume_comes_back(factorise):
+    case = rt.Case.example()
+    dose = case.as_volume(rt.optimize(case, EXAMPLE_GOALS).dose.float())
+    _, delivered = rt.Deliverable(case, 20, weights={"OuterTarget": 1.0, "Core": 0.2}, factorise=factorise)(dose[None])
+    change = case.as_rows(delivered[0] - dose).abs()
+    assert change.mean() < 0.3 and change.max() < (6 if factorise else 20)

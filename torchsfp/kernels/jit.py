@@ -24,11 +24,16 @@ def inline(function: Callable) -> Any:
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
-def entry(function: Callable) -> Any:
+def entry(function: Callable, **options: Any) -> Any:
     """A `kernel` that Python calls. It compiles on first use, and is then cached."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS | options)(function)
     compiled._cache = cache_for(function)
     return compiled
+
+
+def scalar_entry(function: Callable) -> Any:
+    """An `entry` whose sums are not vectorised. On many processors a vector gather is slower than its scalar loads."""
+    return entry(function, fastmath={"contract"})
 
 
 def in_parallel(make_worker: Callable[[], Callable[[int, int], None]], size: int, block: int) -> None:

@@ -5,19 +5,27 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from .jit import entry, in_parallel, index
+from .jit import entry, in_parallel, index, scalar_entry
 
 _ENTRIES_A_BLOCK = 250_000
 _SCATTERS = 4  # a fixed number of partial sums, so that the result does not depend on the threads
 
 
-@entry
+@scalar_entry
 def _gather(pointers: ndarray, indices: ndarray, values: ndarray, v: ndarray, out: ndarray) -> None:
+    one, two, three, four = index(1), index(2), index(3), index(4)
     for j in range(len(out)):
-        total = out.dtype.type(0)
-        for i in range(index(pointers[j]), index(pointers[j + 1])):
-            total += values[i] * v[index(indices[i])]
-        out[j] = total
+        a = b = c = d = out.dtype.type(0)
+        i, end = index(pointers[j]), index(pointers[j + 1])
+        while i + four <= end:
+            a += values[i] * v[index(indices[i])]
+            b += values[i + one] * v[index(indices[i + one])]
+            c += values[i + two] * v[index(indices[i + two])]
+            d += values[i + three] * v[index(indices[i + three])]
+            i += four
+        for rest in range(i, end):
+            a += values[rest] * v[index(indices[rest])]
+        out[j] = (a + b) + (c + d)
 
 
 @entry

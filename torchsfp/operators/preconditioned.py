@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors import nonzero, precision
+from ..tensors import column, nonzero, precision
 from .base import Operator
 from .dense import Dense
 
@@ -34,6 +34,6 @@ class Preconditioned(Operator):
 
 def least_coherent(A: Dense) -> Dense:
     """W with wᵢ = (AAᴴ)⁻¹aᵢ/(aᵢᴴ(AAᴴ)⁻¹aᵢ), which makes WᴴA as near the identity as it can be (Liu et al., 2019)."""
-    W = torch.linalg.pinv(A.matrix, rtol=100 * precision(A.matrix)).mH
+    W = torch.linalg.pinv(A.matrix, rtol=column(100 * precision(A.matrix), A.matrix)).mH
     diagonal = (W.conj() * A.matrix).sum(-2, keepdim=True).real
     return Dense((W / nonzero(diagonal) * (diagonal > precision(W))).resolve_conj().contiguous())

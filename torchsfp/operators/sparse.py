@@ -18,7 +18,7 @@ _GATHERED_ENTRIES = 1 << 25
 
 
 class SparseMatrix(Operator):
-    """A SciPy or torch sparse matrix, shared by the batch. It is never made dense."""
+    """A SciPy or torch sparse matrix, shared by the batch. Without `copy`, it shares SciPy's indices too."""
 
     is_matrix = True
     pointers: Tensor
@@ -28,7 +28,7 @@ class SparseMatrix(Operator):
     other_indices: Tensor
     other_values: Tensor
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, *, copy: bool = True) -> None:
         if len(matrix.shape) != 2:
             raise ValueError(f"a sparse A must have shape (m, n), got {tuple(matrix.shape)}")
         super().__init__(*matrix.shape)
@@ -44,7 +44,9 @@ class SparseMatrix(Operator):
             if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
-            pointers, indices = torch.from_numpy(matrix.indptr.copy()), torch.from_numpy(matrix.indices.copy())
+            pointers, indices = (
+                torch.from_numpy(part.copy() if copy else part) for part in (matrix.indptr, matrix.indices)
+            )
             values = matrix.data
         self.register_buffer("pointers", pointers)
         self.register_buffer("indices", indices)

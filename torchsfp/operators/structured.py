@@ -27,6 +27,13 @@ class Identity(Operator):
     rmatvec = matvec  # type: ignore[assignment]
 
 
+def is_mask(index: Any, size: int) -> bool:
+    """Whether a tensor or an array has a 0 or a 1 for each of `size` entries. Under three, integers are positions."""
+    if tuple(index.shape) != (size,):
+        return False
+    return "bool" in str(index.dtype) or (size > 2 and bool(((index == 0) | (index == 1)).all()))
+
+
 class Select(Operator):
     """x ↦ x[index], from `size` entries. The index holds positions, which may repeat, or is a mask."""
 
@@ -34,7 +41,7 @@ class Select(Operator):
 
     def __init__(self, index: Any, size: int) -> None:
         index = torch.as_tensor(index)
-        if index.dtype == torch.bool and index.shape == (size,):
+        if is_mask(index, size):
             index = index.nonzero().squeeze(-1)
         if index.ndim != 1 or index.is_floating_point() or index.dtype == torch.bool or not len(index):
             raise ValueError(f"rows must be a non-empty list of integers or a mask of length {size}")

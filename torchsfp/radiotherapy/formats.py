@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse
 from numpy import ndarray
 
+from ..errors import warn
 from ..io import matlab
 from ..io.arrays import read_array, reading
-from ..io.text import existing
+from ..io.text import existing, read_text
 
 
 def read_matrad(path: Path) -> dict[str, Any]:
-    """Rows keep matRad's order, which is Fortran's over (y, x, z). Structures are resampled to the dose grid."""
+    """Rows keep matRad's order, which is Fortran's over (y, x, z). Whole contours are resampled to the dose grid."""
     with reading(existing(path)):
         file = matlab.read_variables(path, ["dij", "cst"])
     if len(file) < 2:
@@ -31,8 +32,8 @@ def read_matrad(path: Path) -> dict[str, Any]:
             np.arange(size) if same else _nearest(ct_grid, dose_grid, axis)
             for size, axis in zip(shape, "yxz", strict=True)
         ]
-        masks, priorities = {}, {}
-        for _, name, _, indices, properties, *_ in file["cst"]:
+        masks = {}
+        for _, name, _, indices, *_ in file["cst"]:
             voxels = np.asarray(_first(indices)).astype(np.int64).ravel() - 1
             if name in masks or (voxels.size and not 0 <= voxels.min() <= voxels.max() < np.prod(ct_shape)):
                 raise ValueError(f"{path}: the structure {name!r} is repeated, or lies outside the CT grid")
@@ -40,17 +41,30 @@ def read_matrad(path: Path) -> dict[str, Any]:
             mask[voxels] = True
             padded = np.pad(mask.reshape(ct_shape, order="F"), (0, 1))  # −1 is outside the CT
             masks[name] = padded[np.ix_(*nearest)].ravel(order="F")
-            priorities[name] = float(np.ravel(properties.get("Priority", 1))[0])
-        volume = np.prod([float(np.ravel(dose_grid["resolution"][axis])[0]) for axis in "xyz"]) / 1000
+        spacing = [float(np.ravel(dose_grid["resolution"][axis])[0]) for axis in "zyx"]
+        rbe = np.ravel(_first(dij.get("RBE", 1.0)))
+        matrices = _weighted(path, _matrices(dij["physicalDose"]), rbe, bool(_matrices(dij.get("mAlphaDose"))))
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is not laid out as matRad's dij and cst are: {error!r}") from None
     y, x, z = shape
     index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
-    structures = {
-        name: mask & ~np.any([other for key, other in masks.items() if priorities[key] < priorities[name]], axis=0)
-        for name, mask in masks.items()
-    }
-    return {"dose_matrix": matrix, "structures": structures, "volumes": volume, "grid": ((z, y, x), index)}
+    layout = {"spacing": spacing, "grid": ((z, y, x), index)}
+    return {"dose_matrix": matrices[0], "scenarios": matrices[1:], "structures": masks, **layout}
+
+
+def _matrices(cells: Any) -> list[Any]:
+    """Every scenario's matrix, out of a cell array in which those that were not computed are empty."""
+    if isinstance(cells, list):
+        return [matrix for cell in cells for matrix in _matrices(cell)]
+    return [cells] if len(getattr(cells, "shape", ())) == 2 and 0 not in cells.shape else []
+
+
+def _weighted(source: object, matrices: list[Any], rbe: ndarray, has_model: bool) -> list[Any]:
+    """The matrices times a constant RBE."""
+    if has_model or rbe.size > 1:
+        warn(f"{source} has a variable RBE model, which is not applied: doses are physical, and so must the goals be")
+        return matrices
+    return [matrix * float(rbe[0]) for matrix in matrices] if rbe.size and rbe[0] not in (0, 1) else matrices
 
 
 def _first(value: Any) -> Any:
@@ -87,7 +101,8 @@ def read_cort(folder: Path) -> dict[str, Any]:
 def read_npz(path: Path) -> dict[str, Any]:
     """CSR arrays as SciPy names them, and a vector of rows for each structure, whose name starts with a capital.
 
-    `voxel_index` with `grid_shape_zyx`, and `spacing_mm`, are optional.
+    `voxel_index` with `grid_shape_zyx`, `spacing_mm`, `beam_of_column` with `beamlet_xz_mm`, and `reference_dose` are
+    optional.
     """
     with reading(existing(path)), np.load(path) as archive:
         names = archive.files
@@ -101,18 +116,59 @@ def read_npz(path: Path) -> dict[str, Any]:
     return {
         "dose_matrix": build(parts, shape=tuple(read("shape"))),
         "structures": {name: read(name) for name in names if name[0].isupper()},
-        "volumes": np.broadcast_to(read("spacing_mm", float), 3).prod() / 1000 if "spacing_mm" in names else None,
+        "spacing": read("spacing_mm", float) if "spacing_mm" in names else None,
+        "beams": (read("beam_of_column"), read("beamlet_xz_mm", float)) if "beamlet_xz_mm" in names else None,
+        "reference_dose": read("reference_dose", float) if "reference_dose" in names else None,
         "grid": (read("grid_shape_zyx"), read("voxel_index")) if "voxel_index" in names else None,
     }
 
 
+def read_openkbp(folder: Path) -> dict[str, Any]:
+    """A patient of OpenKBP (Babier et al., 2021), with no dose matrix. Volumes keep its own 128³ layout.
+
+    The voxels where dose is possible become the structure BODY.
+    """
+    tables = {
+        file.stem: _sparse_table(file)
+        for file in sorted(folder.glob("[!.]*.csv"))
+        if file.stem not in ("ct", "voxel_dimensions")
+    }
+    if "possible_dose_mask" not in tables:
+        raise ValueError(f"{folder} is no OpenKBP patient: it needs possible_dose_mask.csv")
+    places, dose = np.unique(np.concatenate([where for where, _ in tables.values()])), None
+    if "dose" in tables:
+        (where, values), dose = tables.pop("dose"), np.zeros(len(places))
+        dose[np.searchsorted(places, where)] = values
+    tables["BODY"] = tables.pop("possible_dose_mask")
+    return {
+        "dose_matrix": None,
+        "structures": {name: np.isin(places, where) for name, (where, _) in tables.items()},
+        "grid": ((128, 128, 128), places),
+        "spacing": [float(step) for step in read_text(folder / "voxel_dimensions.csv").split()],
+        "reference_dose": dose,
+    }
+
+
+def _sparse_table(path: Path) -> tuple[ndarray, ndarray]:
+    """Flat places and their values, which a mask leaves empty."""
+    rows = [line.split(",") for line in read_text(path).split()[1:]]
+    try:
+        return np.array([int(place) for place, _ in rows], np.int64), np.array([float(value or 1) for _, value in rows])
+    except ValueError as error:
+        raise ValueError(
+            f"{path} must hold a header, then a voxel's index and its value on each line: {error}"
+        ) from None
+
+
 def from_pyradplan(ct: Any, cst: Any, dij: Any) -> dict[str, Any]:
     grid = dij.dose_grid
-    resampled = cst.apply_overlap_priorities().resample_on_new_ct(ct.resample_to_grid(grid))
-    matrix = dij.physical_dose.flat[0]
+    resampled = cst.resample_on_new_ct(ct.resample_to_grid(grid))
+    rbe, has_model = np.ravel(getattr(dij, "rbe", None) or 1.0), getattr(dij, "alpha_dose", None) is not None
+    matrices = _weighted("dij", _matrices(list(dij.physical_dose.flat)), rbe, has_model)
     return {
-        "dose_matrix": matrix,
+        "dose_matrix": matrices[0],
+        "scenarios": matrices[1:],
         "structures": {voi.name: np.asarray(voi.indices_numpy) for voi in resampled.vois},
-        "volumes": np.prod([grid.resolution[axis] for axis in "xyz"]) / 1000,
-        "grid": (tuple(grid.dimensions)[::-1], np.arange(matrix.shape[0])),
+        "spacing": [grid.resolution[axis] for axis in "zyx"],
+        "grid": (tuple(grid.dimensions)[::-1], np.arange(matrices[0].shape[0])),
     }

@@ -2,26 +2,38 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from ..errors import warn
-from ..io.outputs import FilePath
-from ..io.text import read_text
+
+Prescription = float | Mapping[str, float] | None
+EVERY_STRUCTURE = ""  # the key of a prescription that names no structure
 
 _NUMBER = r"(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[+-]?\d+)?"
-_UNIT = r"(?:cgy|gy|%|cc|cm3|cm³|ml)"
+_UNIT = r"(?:c?gy(?:\s?\(rbe\)|\s?rbe|e)?|%|cc|cm3|cm³|ml)"
 _GAP = r"[\s,;]"
+_METRIC = (
+    r"(?:D_?)?(?P<statistic>min|max|mean|median)(?:imum)?(?:[ _]dose)?"
+    rf"|g?EUD\s?[(_]?(?:a\s?=\s?)?(?P<exponent>[-−]?{_NUMBER})\)?"
+    rf"|(?P<kind>DC|CV|D|V)_?(?P<at>{_NUMBER})[\s_]?(?P<at_unit>{_UNIT})?"
+)
 _GOAL = re.compile(
-    rf"(?P<structure>.+?)(?::|{_GAP})+"
-    rf"(?:(?:D_?)?(?P<statistic>min|max|mean)|(?P<kind>[DV])_?(?P<at>{_NUMBER})\s*(?P<at_unit>{_UNIT})?){_GAP}*"
+    rf"(?P<structure>.*?[^\s,;:])(?::|{_GAP})+(?:{_METRIC})(?:\s?\[(?P<result_unit>{_UNIT})\])?{_GAP}*"
     rf"(?P<relation><=|>=|=<|=>|≤|≥|<|>){_GAP}*(?P<limit>{_NUMBER})(?:{_GAP}*(?P<unit>{_UNIT}))?"
-    rf"(?:(?:{_GAP}*[(\[]?(?:weight|w|@)\s*[=:]?\s*|\s*[;\t]\s*|,\s+)(?P<weight>{_NUMBER})[)\]]?)?{_GAP}*",
+    rf"(?:(?:{_GAP}*[(\[]?(?:weight|w|@)\s?[=:]?\s?|\s?[;\t]\s?|,\s)(?P<weight>{_NUMBER})[)\]]?)?"
+    rf"(?:{_GAP}*[(\[]?priority\s?[=:]?\s?(?P<priority>\d{{1,6}})[)\]]?)?{_GAP}*",
+    re.IGNORECASE,
+)
+_PRESCRIPTION = re.compile(
+    rf"(?:(?P<structure>.*?[^\s,;:])(?::|{_GAP})+)?(?:prescription|rx)(?:[:=]|{_GAP})+(?P<dose>{_NUMBER})\s?(?P<unit>{_UNIT})?{_GAP}*",
     re.IGNORECASE,
 )
 _RELATIONS = {"≤": "<=", "=<": "<=", "≥": ">=", "=>": ">="}
 _IMPLAUSIBLE_GY = 250
+_USUALLY_PERCENT = 90  # V95 and V107 are shares of a prescription, where V20 is in Gy
+_LONGEST = 300  # characters
 
 
 @dataclass(frozen=True)
@@ -29,9 +41,13 @@ class Goal:
     """A limit on one structure's dose. Make it with `Goal.parse`.
 
     Attributes:
-        metric: "D" (the dose at a volume), "V" (the volume at a dose), "min", "max" or "mean".
+        metric: "D" (the dose at a volume), "V" (the volume at a dose), "min", "max", "mean" or "gEUD".
         dose: in Gy.
         volume: in percent, or in cc if `absolute`.
+        priority: 1 is the highest. A goal without one comes after all that have one.
+        cold: the volume counts from the coldest voxel, as in CV and DC.
+        exponent: the a of gEUD.
+        prescription: the dose that is prescribed for this very structure, if any.
     """
 
     structure: str
@@ -42,21 +58,31 @@ class Goal:
     absolute: bool = False
     weight: float = 1.0
     text: str = field(default="", compare=False)
+    priority: int | None = None
+    cold: bool = False
+    exponent: float = 1.0
+    prescription: float | None = field(default=None, compare=False)
 
     @classmethod
-    def parse(cls, text: str) -> "Goal":
-        """Read `PTV D95 >= 50`, `Lung V20Gy < 30%`, `Cord D0.1cc <= 4500 cGy` or `Core Dmean ≤ 20 weight 5`."""
-        parts = _GOAL.fullmatch(text.strip().replace('"', ""))
+    def parse(cls, text: str, *, prescription: Prescription = None) -> "Goal":
+        """Read `PTV D95 >= 50`, `Lung V20Gy < 30%`, `Cord D0.1cc <= 4500 cGy` or `Core Dmean ≤ 20 weight 5`.
+
+        Args:
+            prescription: in Gy, for doses in percent: one number, or one for each target. Others take the highest.
+        """
+        plain = _plain(text)
+        parts = _GOAL.fullmatch(plain) if len(plain) <= _LONGEST else None
         try:
             if parts is None:
                 raise ValueError("write it like 'PTV D95 >= 50', 'Lung V20Gy < 30%' or 'Core Dmax <= 25 Gy weight 2'")
-            return _from_parts(parts, " ".join(text.split()))
+            return _from_parts(parts, " ".join(text.split()), as_prescriptions(prescription))
         except ValueError as error:
             raise ValueError(f"goal {text.strip()!r}: {error}") from None
 
     @property
     def upper(self) -> bool:
-        return self.relation[0] == "<"
+        """Whether it limits the dose from above."""
+        return (self.relation[0] == "<") != (self.cold and self.metric == "V")
 
     @property
     def strict(self) -> bool:
@@ -74,59 +100,110 @@ class Goal:
 GoalLike = Goal | str | tuple[Goal | str, float]
 
 
-def as_goals(goals: Sequence[GoalLike] | Goal | str) -> list[Goal]:
-    """Each item is a goal, its text, or a pair of either and a weight."""
-    parsed = []
-    for item in [goals] if isinstance(goals, Goal | str) else goals:
+def as_goals(goals: Sequence[GoalLike] | Goal | str, prescription: Prescription = None) -> list[Goal]:
+    """Each item is a goal, its text, a pair of either and a weight, or a line such as `PTV prescription 60 Gy`."""
+    items, given = [goals] if isinstance(goals, Goal | str) else list(goals), as_prescriptions(prescription)
+    stated = [parse_prescription(item) if isinstance(item, str) else {} for item in items]
+    known, parsed = {name: dose for line in stated for name, dose in line.items()} | given, []
+    for item in (item for item, line in zip(items, stated, strict=True) if not line):
         goal, weight = item if isinstance(item, tuple | list) else (item, None)
         if not isinstance(goal, Goal | str):
             raise TypeError(f"a goal must be text, such as 'PTV D95 >= 50', got {goal!r}")
-        goal = Goal.parse(goal) if isinstance(goal, str) else goal
+        if isinstance(goal, str):
+            goal = Goal.parse(goal, prescription=known)
+        elif known and goal.text:  # its dose may be a share of the prescription
+            again = Goal.parse(goal.text, prescription=known)
+            goal = replace(goal, dose=again.dose, prescription=again.prescription)
         parsed.append(goal if weight is None else replace(goal, weight=_weight(weight)))
     if not parsed:
         raise ValueError("goals is empty: give at least one, such as 'PTV D95 >= 50'")
     return parsed
 
 
-def read_goals(path: FilePath) -> list[Goal]:
-    """One goal a line. Empty lines, # comments, a title, a header and a spreadsheet's delimiters are passed over."""
-    goals: list[Goal] = []
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        line = re.sub(r"^\s*#.*|\s#\s.*|^sep=.$", "", line)
-        line = re.sub(r"^\s*(?:[-*•]\s+|\d+[;,\t]\s*(?=.*\w[\s,;]+[DVdv]))", "", line)  # a bullet, or a row's number
-        heading = not goals and not re.search(r"[<>≤≥=]|[\s,;][DV](\d|m)", line) and not re.search(r"\d\s*c?Gy", line)
-        if line.strip(' \t,;"') and not heading:
-            try:
-                goals.append(Goal.parse(line))
-            except ValueError as error:
-                raise ValueError(f"{path}, line {number}: {error}") from None
-    if not goals:
-        raise ValueError(f"{path} holds no goals: write one a line, such as 'PTV D95 >= 50'")
-    return goals
+def as_prescriptions(prescription: Prescription) -> dict[str, float]:
+    named = (
+        prescription
+        if isinstance(prescription, Mapping)
+        else {}
+        if prescription is None
+        else {EVERY_STRUCTURE: prescription}
+    )
+    if not all(0 < float(dose) < math.inf for dose in named.values()):
+        raise ValueError(f"a prescription must be a positive dose in Gy, got {prescription}")
+    return {name: float(dose) for name, dose in named.items()}
 
 
-def _from_parts(parts: re.Match, text: str) -> Goal:
-    metric = parts["statistic"].lower() if parts["statistic"] else parts["kind"].upper()
-    at, limit = (parts["at"], (parts["at_unit"] or "").lower()), (parts["limit"], (parts["unit"] or "").lower())
-    dose, (volume, unit) = (at, limit) if metric == "V" else (limit, at)
-    relation = _RELATIONS.get(parts["relation"], parts["relation"])
-    weight = _weight(float(_exact(parts["weight"] or "1")))
-    goal = Goal(parts["structure"].strip(), metric, relation, _gray(*dose, text), weight=weight, text=text)
+def parse_prescription(text: str) -> dict[str, float]:
+    """What `PTV prescription 60 Gy` or `Rx: 60` says, or nothing for any other text."""
+    parts = _PRESCRIPTION.fullmatch(plain) if len(plain := _plain(text)) <= _LONGEST else None
+    if parts is None:
+        return {}
+    return as_prescriptions(
+        {parts["structure"] or EVERY_STRUCTURE: _gray(parts["dose"], _unit(parts["unit"]), text, None)}
+    )
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"[^\S\t]+", " ", text.strip().replace('"', ""))
+
+
+def _unit(written: str | None) -> str:
+    """In lower case. A dose matrix holds weighted dose if it has an RBE, so Gy(RBE) is Gy."""
+    return re.sub(r"(?<=gy).+", "", (written or "").lower())
+
+
+def _from_parts(parts: re.Match, text: str, prescriptions: dict[str, float]) -> Goal:
+    structure, kind, statistic = (
+        parts["structure"].strip(),
+        (parts["kind"] or "").upper(),
+        (parts["statistic"] or "").lower(),
+    )
+    metric = "gEUD" if parts["exponent"] else "D" if statistic == "median" else statistic or kind.strip("C")
+    if len({_unit(parts[name]) for name in ("unit", "result_unit") if parts[name]}) > 1:
+        raise ValueError(f"its units {parts['result_unit']} and {parts['unit']} disagree")
+    at = ("50", "%") if statistic == "median" else (parts["at"], _unit(parts["at_unit"]))
+    limit = parts["limit"], _unit(parts["unit"] or parts["result_unit"])
+    (number, dose_unit), (volume, unit) = (at, limit) if metric == "V" else (limit, at)
+    if metric == "V" and not dose_unit and _exact(number) >= _USUALLY_PERCENT:
+        raise ValueError(f"the unit of V{number} is ambiguous: write V{number}%, with a prescription, or V{number}Gy")
+    reference = (
+        prescriptions.get(structure) or prescriptions.get(EVERY_STRUCTURE) or max(prescriptions.values(), default=None)
+    )
+    exponent = (parts["exponent"] or "1").replace("−", "-")
+    goal = Goal(
+        structure,
+        metric,
+        _RELATIONS.get(parts["relation"], parts["relation"]),
+        _gray(number, dose_unit, text, reference),
+        weight=_weight(float(_exact(parts["weight"] or "1"))),
+        text=text,
+        priority=None if parts["priority"] is None else int(parts["priority"]),
+        cold="C" in kind,
+        exponent=float(_exact(exponent)),
+        prescription=prescriptions.get(structure)
+        or (reference if dose_unit == "%" and len(prescriptions) == 1 else None),
+    )
+    if not goal.exponent:
+        raise ValueError("gEUD's exponent must not be zero")
     if metric not in ("D", "V"):
         return goal
     amount = _exact(volume)
     if unit in ("gy", "cgy"):
         raise ValueError(f"{volume} is a volume, so its unit must be % or cc")
-    if not unit and (metric == "V" or amount < 1):  # D95 means percent by convention, but D0.1 often means cc
+    if not unit and (
+        metric == "V" or amount < 1 or goal.cold
+    ):  # D95 means percent by convention, but D0.1 often means cc
         raise ValueError(f"the unit of {volume} is ambiguous: write {volume}% or {volume}cc")
     if unit in ("", "%") and amount > 100:
         raise ValueError(f"a percentage is at most 100, got {volume}")
     return replace(goal, volume=amount, absolute=unit not in ("", "%"))
 
 
-def _gray(number: str, unit: str, text: str) -> float:
+def _gray(number: str, unit: str, text: str, prescription: float | None) -> float:
     if unit == "%":
-        raise ValueError(f"{number}% is ambiguous as a dose, since there is no prescription: write it in Gy or cGy")
+        if prescription is None:
+            raise ValueError(f"{number}% is ambiguous as a dose, since there is no prescription: give one, or write Gy")
+        return float(_exact(number) * Fraction(str(prescription)) / 100)
     if unit not in ("", "gy", "cgy"):
         raise ValueError(f"{number} is a dose, so its unit must be Gy or cGy")
     dose = float(_exact(number) / (100 if unit == "cgy" else 1))

@@ -57,9 +57,11 @@ def _rows(matrix: Any, rows: ndarray) -> Any:
 
 def exact_dose(matrix: Any, fluence: ndarray) -> ndarray:
     """The product in float64. SciPy alone would convert the whole matrix first."""
-    if matrix.dtype == np.float64:
+    if matrix.dtype == np.float64 or matrix.nnz < _BLOCK_ENTRIES:
         return matrix @ fluence
-    return np.concatenate([block @ fluence for _, block in row_blocks(matrix, np.arange(matrix.shape[0]))])
+    from ..kernels.sparse_products import along
+
+    return along(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(fluence, np.float64))
 
 
 def mean_row(matrix: Any, rows: ndarray, volumes: ndarray | None, power: int = 1) -> ndarray:
@@ -70,3 +72,15 @@ def mean_row(matrix: Any, rows: ndarray, volumes: ndarray | None, power: int = 1
         block.data = block.data.astype(np.float64) ** power
         total += block.T @ shares[place]
     return total
+
+
+def gram_matrix(matrix: Any, weights: ndarray) -> Tensor:
+    """Aᵀ·diag(weights)·A in float64. Neighbouring voxels share their beamlets, so a block is dense on few columns."""
+    gram = torch.zeros(matrix.shape[1], matrix.shape[1], dtype=torch.float64, device="cpu")
+    rows = np.flatnonzero(weights)
+    for place, block in row_blocks(matrix, rows):
+        used = np.flatnonzero(np.bincount(block.indices, minlength=matrix.shape[1]))
+        dense = torch.from_numpy(block.toarray()[:, used] * np.sqrt(weights[rows[place], None]).astype(block.dtype))
+        index = torch.from_numpy(used)
+        gram[index[:, None], index] += dense.T @ dense
+    return gram

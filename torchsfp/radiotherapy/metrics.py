@@ -32,13 +32,16 @@ def volume_at_dose(dose: Tensor, level: float | Tensor, *, softness: float = 0.5
 
 
 def goal_loss(dose: Tensor, case: Case, goals: Sequence[GoalLike]) -> Tensor:
-    """For each dose `(..., voxels)`, the weighted sum of its mean squared distances in Gy² from the goals' sets."""
-    if dose.shape[-1:] != case.dose_matrix.shape[:1]:
-        raise ValueError(f"dose must have shape (..., {case.dose_matrix.shape[0]}), got {tuple(dose.shape)}")
+    """For each dose, rows or a volume, the weighted sum of its mean squared distances in Gy² from the goals' sets."""
+    dose = case.as_rows(dose)
     total = 0 * dose[..., 0]
     for criterion in (Criterion(goal, case) for goal in as_goals(goals)):
         goal = criterion.goal
-        own = criterion.deciding_dose(dose)[..., None] if goal.metric == "mean" else dose[..., criterion.rows]
-        excess = own - criterion.as_set(goal.dose).to(dose.device).project(own)
+        own = (
+            criterion.deciding_dose(dose)[..., None]
+            if goal.metric == "mean"
+            else dose[..., torch.from_numpy(criterion.rows).to(dose.device)]
+        )
+        excess = own - criterion.as_set(goal.dose).project(own)
         total = total + goal.weight * (not criterion.always_met) * inner(excess, excess) / own.shape[-1]
     return total

@@ -5,66 +5,106 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..layers import FISTA
-from ..operators import SparseMatrix
+from ..batched import Module
+from ..devices import built_on_host
+from ..layers import ADMM, FISTA
+from ..operators import Dense, Diagonal, SparseMatrix
 from ..problem import Problem
 from ..sets import NonNegative
-from ..tensors import as_tensor, like, nonzero
+from ..tensors import as_count, as_tensor, like, nonzero
 from ..unrolled import Unrolled
 from .case import Case
 from .criteria import Criterion
 from .goals import GoalLike, as_goals
-from .matrices import mean_row
-from .terms import Term, WorkingRows, scaled_rows
+from .matrices import gram_matrix, mean_row
+from .terms import Term, WorkingRows
+
+_FACTORISE_UP_TO = 6000  # beamlets
+_RHO = 0.01  # for unit columns
+_STEPS_A_LAYER = 10  # of FISTA, where nothing is factorised
 
 
-class Deliverable(nn.Module):
-    """From a predicted dose `(..., voxels)` to a non-negative fluence and the dose that it delivers.
+class Deliverable(Module):
+    """From a predicted dose, as rows or a volume, to a non-negative fluence and the dose that it delivers.
 
-    It takes `depth` steps of FISTA on least squares, and gradients pass back through all of them.
+    It is weighted least squares by `depth` steps of ADMM on AᵀA, factorised once, and gradients pass back through all
+    of them. Past 6,000 beamlets, or without `factorise`, each step is ten of FISTA on the sparse matrix.
 
     Args:
-        weights: for each structure that is to be matched, its weight, which its voxels share. By default every voxel
+        weights: for each structure that matters most, its weight, which its voxels share. By default every voxel
             counts alike.
+        rest: the weight that all voxels share besides, against the sum of `weights`. With 0, the voxels outside those
+            structures are free, and may get any dose.
     """
 
     scales: Tensor
-    rows: Tensor
-    emphasis: Tensor
+    shares: Tensor
 
-    def __init__(self, case: Case, depth: int = 50, *, weights: Mapping[str, float] | None = None) -> None:
+    @built_on_host
+    def __init__(
+        self,
+        case: Case,
+        depth: int = 50,
+        *,
+        weights: Mapping[str, float] | None = None,
+        rest: float = 1.0,
+        factorise: bool | None = None,
+    ) -> None:
         super().__init__()
-        matrix = case.dose_matrix
-        shares = np.full(matrix.shape[0], float(weights is None))
-        for name, weight in (weights or {}).items():
+        matrix, shares = case.matrix(), np.zeros(case.voxels)
+        for name, weight in [*(weights or {}).items(), (None, rest)]:
             if not 0 <= weight < np.inf:
-                raise ValueError(f"the weight of {name!r} must be finite and non-negative, got {weight}")
-            shares[case.rows(name)] += weight / len(case.rows(name))
-        rows = np.flatnonzero(shares)
-        if not len(rows):
+                raise ValueError(f"the weight of {name or 'the rest'!r} must be finite and non-negative, got {weight}")
+            if name is not None:
+                shares[case.rows(name)] += weight / len(case.rows(name))
+        if weights is not None and not shares.any():
             raise ValueError("weights must give at least one structure a positive weight")
+        shares = shares + (1 if weights is None else rest * shares.sum() / case.voxels)
+        rows, shares = np.flatnonzero(shares), shares / shares.sum()
         norms = np.sqrt(mean_row(matrix, rows, shares[rows], 2))
-        scales, emphasis = (norms > 0) / np.where(norms > 0, norms, 1), np.sqrt(shares[rows] / shares.sum())
-        self.A = scaled_rows(matrix, rows, scales, emphasis, portable=True).with_norm()
-        self.dose_matrix = SparseMatrix(matrix.astype(np.float32, copy=False))
-        for operator in (self.A, self.dose_matrix):
-            operator.prepare()
-        self.register_buffer("rows", torch.from_numpy(rows))
-        self.register_buffer("scales", torch.from_numpy(scales).float())
-        self.register_buffer("emphasis", torch.from_numpy(emphasis).float())
-        self.stack = Unrolled(FISTA(restart=False), depth)
+        scales = torch.from_numpy(
+            (norms > 0) / np.maximum(norms, 0.01 * norms.max() or 1)
+        )  # a grazing beamlet stays weak
+        self.layout = Case(None, {}, grid=case.grid, voxels=case.voxels)
+        self.dose_matrix = SparseMatrix(matrix.astype(np.float32, copy=False), copy=False)
+        self.dose_matrix.prepare()
+        self.register_buffer("scales", scales.float())
+        self.register_buffer("shares", torch.from_numpy(shares).float())
+        self.factorised = matrix.shape[1] <= _FACTORISE_UP_TO if factorise is None else factorise
+        if self.factorised:
+            self.A: Any = _square_root(gram_matrix(matrix, shares) * scales * scales[:, None])
+            self.stack = Unrolled(ADMM(rho=_RHO), depth)
+        else:
+            self.A = (Diagonal(self.shares.sqrt()) @ self.dose_matrix @ Diagonal(self.scales)).with_norm()
+            self.stack = Unrolled(FISTA(restart=False), _STEPS_A_LAYER * as_count(depth, "depth", 1), tied=True)
 
     def forward(self, dose: Any) -> tuple[Tensor, Tensor]:
         dose = as_tensor(dose, "dose")
-        if dose.shape[-1:] != self.dose_matrix.shape[:1]:
-            raise ValueError(f"dose must have shape (..., {self.dose_matrix.shape[0]}), got {tuple(dose.shape)}")
-        fluence = self.scales * self.stack(Problem(self.A, self.emphasis * dose[..., self.rows], NonNegative()))
-        return like(fluence, dose), like(self.dose_matrix(fluence), dose)
+        wanted = self.layout.as_rows(dose)
+        if self.factorised:  # the b for which the small system has the same normal equations
+            pull = self.scales * self.dose_matrix.rmatvec(self.shares * wanted)
+            b = self.A.matvec(pull) / self.A.values.square()
+        else:
+            b = self.shares.sqrt() * wanted
+        fluence = self.scales * self.stack(Problem(self.A, b, NonNegative()))
+        delivered = like(self.dose_matrix(fluence), dose)
+        return like(fluence, dose), self.layout.as_volume(delivered) if self.layout.is_volume(dose) else delivered
 
 
-class Planner(nn.Module):
+def _square_root(gram: Tensor) -> Dense:
+    """R with RᵀR = gram, which knows its SVD. Directions that float32 cannot resolve are left out."""
+    squares, vectors = torch.linalg.eigh(gram)
+    kept = squares > 1e-8 * squares[-1].clamp(min=1e-30)
+    kept[-1] = True
+    values, rows = squares[kept].clamp(min=1e-30).sqrt().float(), vectors.T[kept].float().contiguous()
+    return Dense(values[:, None] * rows).replace(
+        U=torch.eye(len(values)), values=values, Vh=rows, known_norm=values[-1]
+    )
+
+
+class Planner(Module):
     """An unrolled planner: from prescriptions `(..., goals)`, each goal's dose in Gy, to a fluence.
 
     Untrained, it is `depth` steps of FISTA on the multiple-sets problem. `sfp.fit` trains it on prescriptions alone.
@@ -72,13 +112,15 @@ class Planner(nn.Module):
 
     scales: Tensor
 
+    @built_on_host
     def __init__(self, case: Case, goals: Sequence[GoalLike], depth: int = 20) -> None:
         super().__init__()
         terms = [Term.of(Criterion(goal, case), 0) for goal in as_goals(goals)]
         for term in terms:
             term.watched[:] = True
-        self.rows = WorkingRows(terms, [case.dose_matrix])
-        self.A = self.rows.problem(portable=True).A.with_norm()
+        self.rows = WorkingRows(terms, [case.matrix()])
+        shared = self.rows.problem().A.map_data(lambda data, dims: data[0] if data.ndim > dims else data)
+        self.A = shared.replace(known_columns=None).with_norm()
         for piece in self.A.pieces():
             piece.prepare()
         self.register_buffer("scales", torch.from_numpy(self.rows.scales).float())

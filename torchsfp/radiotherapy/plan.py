@@ -10,8 +10,8 @@ from torch import Tensor
 from ..tensors import as_tensor
 from .case import Case
 from .criteria import Criterion
-from .goals import Goal, GoalLike, as_goals
-from .matrices import as_dose_matrix, exact_dose
+from .goals import Goal, GoalLike, Prescription, as_goals
+from .matrices import exact_dose
 
 
 class Result(NamedTuple):
@@ -47,26 +47,35 @@ class Plan:
         return "\n".join(f"{verdict}  {goal}: {value}" for goal, value, verdict in self.table())
 
 
-def evaluate(case: Case, goals: Sequence[GoalLike], fluence: Any, *, scenarios: Sequence[Any] = ()) -> Plan:
-    """Judge any fluence, as `optimize` judges its own."""
-    criteria, fluence = [Criterion(goal, case) for goal in as_goals(goals)], as_tensor(fluence, "fluence")
-    if fluence.shape != case.dose_matrix.shape[1:]:
+def evaluate(
+    case: Case,
+    goals: Sequence[GoalLike],
+    fluence: Any = None,
+    *,
+    dose: Any = None,
+    scenarios: Sequence[Any] = (),
+    prescription: Prescription = None,
+) -> Plan:
+    """Judge any fluence as `optimize` judges its own, or a `dose`, as rows or a volume, whose plan has no fluence."""
+    criteria = [Criterion(goal, case) for goal in as_goals(goals, prescription)]
+    if (fluence is None) == (dose is None) or (dose is not None and len(scenarios)):
+        raise ValueError("give either a fluence or dose=; scenarios need a fluence")
+    if dose is not None:
+        return _judged(criteria, torch.empty(0, dtype=torch.float64, device="cpu"), [case.one_dose(dose)])
+    fluence = as_tensor(fluence, "fluence").detach().cpu().double()
+    if fluence.shape != case.matrix().shape[1:]:
         raise ValueError(f"fluence must have shape {case.dose_matrix.shape[1:]}, got {tuple(fluence.shape)}")
-    return judge(criteria, scenario_matrices(case, scenarios), fluence.detach().cpu().double())
+    return judge(criteria, case.matrices(scenarios), fluence)
 
 
 def judge(criteria: list[Criterion], matrices: list[Any], fluence: Tensor) -> Plan:
-    doses = [torch.from_numpy(exact_dose(matrix, fluence.numpy())) for matrix in matrices]
+    return _judged(criteria, fluence, [torch.from_numpy(exact_dose(matrix, fluence.numpy())) for matrix in matrices])
+
+
+def _judged(criteria: list[Criterion], fluence: Tensor, doses: list[Tensor]) -> Plan:
     results = []
     for criterion in criteria:
         values, passes = zip(*(criterion.verdict(dose) for dose in doses), strict=True)
-        results.append(Result(criterion.goal, max(values) if criterion.goal.upper else min(values), all(passes)))
+        worst = max(values) if criterion.goal.relation[0] == "<" else min(values)
+        results.append(Result(criterion.goal, worst, all(passes)))
     return Plan(fluence, doses[0], results)
-
-
-def scenario_matrices(case: Case, scenarios: Sequence[Any]) -> list[Any]:
-    """The case's matrix, then the scenarios'."""
-    matrices = [case.dose_matrix, *(as_dose_matrix(getattr(s, "dose_matrix", s), "a scenario") for s in scenarios)]
-    if len(shapes := {matrix.shape for matrix in matrices}) > 1:
-        raise ValueError(f"each scenario must have the case's shape {matrices[0].shape}, got {sorted(shapes)}")
-    return matrices

@@ -11,24 +11,57 @@ from .plan import Plan
 
 
 def draw_histogram(axes: Any, case: Case, plan: Plan) -> None:
-    """Each structure with a goal, and a triangle for each goal that points to its allowed side."""
+    """Each structure with a goal, with any reference dose dashed, and a triangle pointing to a goal's good side."""
     dose = plan.dose.numpy()
     for name in dict.fromkeys(result.goal.structure for result in plan.results):
         rows = case.rows(name)
-        order = rows[np.argsort(-dose[rows])]
-        volume = np.broadcast_to(1.0 if case.volumes is None else case.volumes, dose.shape)[order].cumsum()
-        (line,) = axes.plot([*dose[order], 0], [*(100 * volume / volume[-1]), 100], label=literal(name))
+        volumes = np.broadcast_to(1.0 if case.volumes is None else case.volumes, dose.shape)[rows]
+        (line,) = axes.plot(*_curve(dose[rows], volumes), label=literal(name))
+        if case.reference_dose is not None:
+            axes.plot(
+                *_curve(case.one_dose(case.reference_dose).numpy()[rows], volumes), "--", color=line.get_color(), lw=0.8
+            )
         for goal, _, met in plan.results:
-            if goal.structure == name and goal.metric != "mean":
-                share = 100 if goal.metric == "min" else float(goal.volume) * (100 / volume[-1] if goal.absolute else 1)
+            if goal.structure == name and goal.metric not in ("mean", "gEUD"):
+                share = (
+                    100 if goal.metric == "min" else float(goal.volume) * (100 / volumes.sum() if goal.absolute else 1)
+                )
                 style = {"color": line.get_color(), "markeredgecolor": "black" if met else "red"}
-                axes.plot(goal.dose, share, "<" if goal.upper else ">", markersize=8, clip_on=False, **style)
+                axes.plot(
+                    goal.dose,
+                    100 - share if goal.cold else share,
+                    "<" if goal.upper else ">",
+                    markersize=8,
+                    clip_on=False,
+                    **style,
+                )
     axes.set(xlabel="dose, Gy", ylabel="volume, %", ylim=(0, 102), title="For research, not for clinical use")
     axes.set_xlim(left=0)
-    axes.legend()
+    axes.legend(fontsize=7)
 
 
-def draw_slice(axes: Any, case: Case, plan: Plan) -> None:
+def _curve(doses: np.ndarray, volumes: np.ndarray) -> tuple[list[float], list[float]]:
+    order = np.argsort(-doses)
+    return [*doses[order], 0], [*(100 * volumes[order].cumsum() / volumes.sum()), 100]
+
+
+def draw_fluence(figure: Any, case: Case, plan: Plan) -> None:
+    """Each beam's fluence in its eye view, on one scale."""
+    if case.beams is None:
+        raise ValueError("the case has no beam geometry, so there are no fluence maps: pass beams=")
+    beams, fluence = np.unique(case.beams.beam), plan.fluence.numpy()
+    columns = int(np.ceil(len(beams) ** 0.5))
+    for position, beam in enumerate(beams, 1):
+        axes, own = figure.add_subplot(-(-len(beams) // columns), columns, position), case.beams.beam == beam
+        (across, x), (along, z) = (np.unique(line.round(3), return_inverse=True) for line in case.beams.places[own].T)
+        picture = np.zeros((len(along), len(across)))
+        np.maximum.at(picture, (z, x), fluence[own])
+        mesh = axes.pcolormesh(across, along, picture, cmap="inferno", vmin=0, vmax=np.quantile(fluence, 0.999))
+        axes.set(title=f"beam {beam}", aspect="equal", xticks=[], yticks=[])
+    figure.colorbar(mesh, ax=figure.axes, label="fluence", shrink=0.7)
+
+
+def draw_slice(axes: Any, case: Case, plan: Plan, highest: float | None = None) -> None:
     """The axial slice that holds most of the first target, with the outlines of the structures that have goals."""
     if case.grid is None:
         axes.text(0.5, 0.5, "The case has no grid, so there is no slice to show.", ha="center")
@@ -39,17 +72,21 @@ def draw_slice(axes: Any, case: Case, plan: Plan) -> None:
     def volume(values: Tensor | float, rows: Any) -> np.ndarray:
         full = np.zeros(np.prod(shape))
         full[index[rows]] = values
-        return full.reshape(shape)
+        steps = case.spacing or (0, 0, 0)  # OpenKBP stacks its slices along the last axis
+        return np.moveaxis(full.reshape(shape), 2 if steps[0] == steps[1] != steps[2] else 0, 0)
 
     goals = [result.goal for result in plan.results]
     masks = {goal.structure: volume(1.0, case.rows(goal.structure)) for goal in goals}
     z = masks[min(goals, key=lambda goal: goal.upper).structure].sum((1, 2)).argmax()
     dose = volume(plan.dose, slice(None))[z]
-    axes.figure.colorbar(axes.imshow(dose, cmap="inferno"), label="dose, Gy", shrink=0.7)
+    axes.figure.colorbar(axes.imshow(dose, cmap="inferno", vmin=0, vmax=highest), label="dose, Gy", shrink=0.7)
     for position, mask in reversed([*enumerate(masks.values())]):  # the first on top
         if mask[z].any():
             axes.contour(
-                *(np.arange(-1, size + 1) for size in shape[:0:-1]), np.pad(mask[z], 1), [0.5], colors=f"C{position}"
+                *(np.arange(-1, size + 1) for size in dose.shape[::-1]),
+                np.pad(mask[z], 1),
+                [0.5],
+                colors=f"C{position}",
             )
     y, x = np.nonzero(dose + sum(mask[z] for mask in masks.values()))
     axes.set(xlim=(x.min() - 1.5, x.max() + 1.5), ylim=(y.max() + 1.5, y.min() - 1.5), title=f"slice {z}")

@@ -1,28 +1,28 @@
 """The goals as a multiple-sets problem on the few rows that matter."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..operators import Dense, LinearOperator, Operator, SparseMatrix, Stack
-from ..problem import Problem, multiple_sets
-from ..sets import NonNegative, Product, Set
+from ..operators import Dense, Diagonal, Operator, Select, SparseMatrix, Stack
+from ..problem import Problem
+from ..sets import NonNegative, Point, Product, Set
 from .criteria import Criterion
 from .matrices import mean_row, row_blocks, stored_bytes
 
+_SMALL = 1 << 18  # entries
 _HOT = 0.9  # of an upper bound
 _FEW = 400  # voxels
 
 
 @dataclass(eq=False)
 class Term:
-    """One goal in one scenario, with its bound tightened by `margin`.
+    """One goal in one scenario. Its `dose`, `weight` and the `margin` that tightens it have an entry for each plan.
 
     Attributes:
         watched: which of the structure's voxels are in the problem. An upper limit needs only the hot ones.
@@ -31,32 +31,47 @@ class Term:
     criterion: Criterion
     scenario: int
     watched: ndarray
-    weight: float
-    margin: float = 0.0
+    dose: ndarray
+    weight: ndarray
+    margin: ndarray
 
     @classmethod
-    def of(cls, criterion: Criterion, scenario: int) -> "Term":
+    def of(cls, criterion: Criterion, scenario: int, doses: Any = None) -> "Term":
         goal, voxels = criterion.goal, 1 if criterion.goal.metric == "mean" else len(criterion.rows)
-        return cls(criterion, scenario, np.full(voxels, voxels <= _FEW or not goal.upper), goal.weight)
+        dose = np.array([goal.dose] if doses is None else doses, float)
+        watched = np.full(voxels, voxels <= _FEW or not goal.upper or goal.metric == "gEUD")
+        return cls(criterion, scenario, watched, dose, np.full_like(dose, goal.weight), np.zeros_like(dose))
 
     @property
     def is_mean(self) -> bool:
         return self.criterion.goal.metric == "mean"
 
     @property
-    def bound(self) -> float:
-        goal = self.criterion.goal
-        return goal.dose - self.margin if goal.upper else goal.dose + self.margin
+    def bound(self) -> ndarray:
+        return self.dose - self.margin if self.criterion.goal.upper else self.dose + self.margin
 
-    def watch(self, dose: Tensor) -> None:
+    def shortfall(self, doses: Tensor) -> ndarray:
+        """By how many Gy each plan misses it."""
+        excess = self.criterion.deciding_dose(doses).numpy() - self.dose
+        return excess if self.criterion.goal.upper else -excess
+
+    def watch(self, doses: Tensor) -> None:
         """Drop the voxels that have cooled, and add the hottest. Neighbours cool together, so a few are enough."""
         if self.watched.all():
             return
-        own = dose.numpy()[self.criterion.rows]
-        fresh = np.flatnonzero((own > _HOT * self.bound) & ~self.watched)
-        room = max(_FEW, self.watched.sum() // 2) + self.criterion.depth * len(own) // self.criterion.total
-        self.watched = self.watched & (own > 0.8 * _HOT * self.bound)
-        self.watched[fresh[np.argsort(-own[fresh])[:room]]] = True
+        heat = (doses.numpy()[:, self.criterion.rows] / np.maximum(self.bound, 1e-30)[:, None]).max(0)
+        fresh = np.flatnonzero((heat > _HOT) & ~self.watched)
+        room = max(_FEW, self.watched.sum() // 2) + self.criterion.depth * len(heat) // self.criterion.total
+        self.watched = self.watched & (heat > 0.8 * _HOT)
+        self.watched[fresh[np.argsort(-heat[fresh])[:room]]] = True
+
+
+class Pull(NamedTuple):
+    """½Σ weights·(dose − aims)² on some rows of the case's own matrix. `aims` and `weights` are `(plans, rows)`."""
+
+    rows: ndarray
+    aims: ndarray
+    weights: ndarray
 
 
 def beamlet_scales(terms: Sequence[Term], matrix: Any) -> tuple[ndarray, float]:
@@ -79,83 +94,123 @@ def beamlet_scales(terms: Sequence[Term], matrix: Any) -> tuple[ndarray, float]:
 
 
 class WorkingRows:
-    """Builds the problem for the terms as they stand, in scaled variables and in units of `level` Gy."""
+    """Builds the problem for the terms as they stand, in scaled variables and in units of `level` Gy.
 
-    def __init__(self, terms: Sequence[Term], matrices: Sequence[Any]) -> None:
-        self.terms, self.matrices = terms, matrices
+    Attributes:
+        pull: a quadratic term on doses, if any.
+        roughness: a matrix on the fluence whose squared norm, in Gy², joins the objective, if any.
+    """
+
+    def __init__(self, terms: Sequence[Term], matrices: Sequence[Any], device: torch.device | str = "cpu") -> None:
+        self.terms, self.matrices, self.device = list(terms), matrices, torch.device(device)
         targets = {term.criterion.goal.structure for term in terms if not term.criterion.goal.upper}
         for term in terms:
             term.watched |= term.criterion.goal.structure in targets
         self.always = {term for term in terms if term.watched.all()}
-        self.kept: dict[int, Operator] = {}
+        self.kept: dict[int, tuple[ndarray, Operator]] = {}
         self.scales, self.level = beamlet_scales(terms, matrices[0])
         self.factors = self.scales / self.level
-        means = [
-            mean_row(matrices[term.scenario], term.criterion.rows, _array(term.criterion.ticks)) * self.factors
+        self.means = {
+            term: mean_row(matrices[term.scenario], term.criterion.rows, _array(term.criterion.ticks)) * self.factors
             for term in terms
             if term.is_mean
-        ]
-        self.means = [Dense(torch.from_numpy(np.array(means)).float())] if means else []
+        }
+        self.pull: Pull | None = None
+        self.roughness: Any = None
 
     @property
     def present(self) -> list[Term]:
         return [term for term in self.terms if term.watched.any()]
 
-    def _limit(self, term: Term, bound: Any) -> Set:
-        return term.criterion.as_set(bound / self.level, term.watched)
+    def add_pull(self, pull: Pull | None, roughness: Any = None) -> None:
+        self.pull, self.roughness, self.kept = pull, roughness, {}
 
-    def problem(self, *, portable: bool = False) -> Problem:
-        blocks: list[Operator] = list(self.means)
-        places: dict[Term, Any] = {term: [row] for row, term in enumerate(t for t in self.terms if t.is_mean)}
-        for (scenario, matrix), always in itertools.product(enumerate(self.matrices), (True, False)):
-            group = [t for t in self.present if t.scenario == scenario and (t in self.always) == always]
-            own = {term: term.criterion.rows[term.watched] for term in group if not term.is_mean}
-            if own:
-                rows, offset = np.unique(np.concatenate([*own.values()])), sum(block.shape[0] for block in blocks)
-                places |= {term: offset + np.searchsorted(rows, voxels) for term, voxels in own.items()}
-                known = self.kept.get(scenario) if always else None
-                blocks.append(known or scaled_rows(matrix, rows, self.factors, np.ones(len(rows)), portable=portable))
-                if always:
-                    self.kept[scenario] = blocks[-1]
-        constraints = [(places[term], self._limit(term, term.bound), term.weight) for term in self.present]
-        return multiple_sets(blocks[0] if len(blocks) == 1 else Stack(blocks), constraints, C=NonNegative())
+    def _block(self, scenario: int, rows: ndarray) -> Operator:
+        return scaled_rows(self.matrices[scenario], rows, self.factors).to(self.device)
+
+    def _fixed(self, scenario: int) -> tuple[ndarray, Operator]:
+        """The rows that every round needs."""
+        if scenario not in self.kept:
+            wanted = [term.criterion.rows for term in self.always if term.scenario == scenario and not term.is_mean]
+            wanted += [self.pull.rows] if self.pull is not None and not scenario else []
+            rows = np.unique(np.concatenate([*wanted, [0]])).astype(np.int64)
+            self.kept[scenario] = rows, self._block(scenario, rows)
+        return self.kept[scenario]
+
+    def _tensor(self, array: ndarray) -> Tensor:
+        return torch.from_numpy(np.asarray(array, np.float32)).to(self.device)
+
+    def problem(self) -> Problem:
+        """One sample for each plan. Q is a `Product` of the present terms' sets, then the quadratic terms' points."""
+        terms, blocks = self.present, list[Operator]()
+        places: dict[Term, ndarray] = {term: np.array([row]) for row, term in enumerate(self.means)}
+        blocks += [Dense(self._tensor(np.array([*self.means.values()])))] if self.means else []
+        lookups = []
+        for scenario in range(len(self.matrices)):
+            own = {t: t.criterion.rows[t.watched] for t in terms if t.scenario == scenario and not t.is_mean}
+            (fixed, block), first = self._fixed(scenario), sum(block.shape[0] for block in blocks)
+            fresh = np.setdiff1d(np.concatenate([*own.values(), fixed[:1]]), fixed)
+            blocks += [block, self._block(scenario, fresh)] if len(fresh) else [block]
+            lookups.append(np.empty(self.matrices[0].shape[0], np.int64))
+            lookups[-1][np.concatenate([fixed, fresh])] = first + np.arange(len(fixed) + len(fresh))
+            places |= {term: lookups[-1][voxels] for term, voxels in own.items()}
+
+        # A set that is scaled by √weight is the same set with a scaled bound.
+        roots = [np.sqrt(term.weight)[:, None] for term in terms]
+        index, sets = (
+            [places[term] for term in terms],
+            self._sets([t.bound[:, None] * r for t, r in zip(terms, roots, strict=True)]),
+        )
+        if self.pull is not None:
+            index.append(lookups[0][self.pull.rows])
+            roots.append(np.sqrt(self.pull.weights))
+            sets.append(Point(self._tensor(self.pull.aims * roots[-1] / self.level)))
+        if self.roughness is not None:
+            index.append(sum(block.shape[0] for block in blocks) + np.arange(self.roughness.shape[0]))
+            roots.append(np.ones((1, 1)))
+            sets.append(Point(0.0))
+            blocks.append(SparseMatrix((self.roughness * self.factors).tocsr().astype(np.float32)).to(self.device))
+        plans, stack = len(terms[0].dose) if terms else 1, Stack(blocks)
+        factors = np.concatenate(
+            [np.broadcast_to(root, (plans, len(rows))) for root, rows in zip(roots, index, strict=True)], 1
+        )
+        A = (
+            Diagonal(self._tensor(factors))
+            @ Select(torch.from_numpy(np.concatenate(index)), stack.shape[0]).to(self.device)
+            @ stack
+        )
+        A.known_columns = self._tensor(np.ones(stack.shape[1]))  # the variables are scaled already
+        return Problem(A, Product(sets, [len(rows) for rows in index]), NonNegative())
+
+    def _sets(self, bounds: Sequence[Any]) -> list[Set]:
+        """The present terms' sets, at bounds `(..., 1)` in Gy."""
+        levels = [bound if isinstance(bound, Tensor) else self._tensor(bound) for bound in bounds]
+        return [
+            term.criterion.as_set(bound / self.level, term.watched)
+            for term, bound in zip(self.present, levels, strict=True)
+        ]
 
     def sets(self, doses: Tensor) -> Product:
-        """The problem's Q with other bounds, `(..., terms)` in Gy."""
+        """The Q of one plan's problem with other bounds, `(..., terms)` in Gy."""
         terms = self.present
-        limits = [self._limit(term, dose) for term, dose in zip(terms, doses.split(1, -1), strict=True)]
-        return Product(limits, [int(term.watched.sum()) for term in terms], [term.weight**0.5 for term in terms])
+        bounds = [dose * float(term.weight[0]) ** 0.5 for term, dose in zip(terms, doses.split(1, -1), strict=True)]
+        return Product(self._sets(bounds), [int(term.watched.sum()) for term in terms])
 
 
-def scaled_rows(matrix: Any, rows: ndarray, factors: ndarray, emphasis: ndarray, *, portable: bool) -> Operator:
-    """diag(emphasis)·matrix[rows]·diag(factors) in float32, dense if that is faster and under half the memory.
-
-    Unless it must be `portable` to other devices, a sparse one stays in SciPy, which needs no transposed copy.
-    """
+def scaled_rows(matrix: Any, rows: ndarray, factors: ndarray) -> Operator:
+    """matrix[rows]·diag(factors) in float32, dense if that is faster and takes at most half the matrix's memory."""
     entries, shape = int(np.diff(matrix.indptr)[rows].sum()), (len(rows), matrix.shape[1])
-    if 4 * shape[0] * shape[1] <= min(stored_bytes(matrix) / 2, 4 * 8 * entries):
+    factors = factors.astype(np.float32 if matrix.dtype == np.float32 else np.float64)
+    if 4 * shape[0] * shape[1] <= min(stored_bytes(matrix) / 2, 4 * 3 * entries) or shape[0] * shape[1] < _SMALL:
         dense = np.empty(shape, np.float32)
         for place, block in row_blocks(matrix, rows):
             block.data = (block.data * factors[block.indices]).astype(np.float32)
             block.toarray(out=dense[place])
-        return Dense(torch.from_numpy(dense).mul_(torch.from_numpy(emphasis)[:, None]))
-    part = matrix[rows] if portable or entries < matrix.nnz / 2 else matrix
-    if portable:
-        part.data = (part.data * factors[part.indices] * emphasis.repeat(np.diff(part.indptr))).astype(np.float32)
-        return SparseMatrix(part)
-    whole, chosen = part.shape[0], rows if part is matrix else slice(None)
-
-    def forward(x: Tensor) -> Tensor:
-        return torch.from_numpy(emphasis * (part @ (x[0].numpy() * factors).astype(part.dtype))[chosen])[None].float()
-
-    def adjoint(y: Tensor) -> Tensor:
-        full = np.zeros(whole, part.dtype)
-        full[chosen] = emphasis * y[0].numpy()
-        active = np.flatnonzero(full)  # only violating voxels pull
-        pull = part[active].T @ full[active] if len(active) < whole / 8 else part.T @ full
-        return torch.from_numpy(pull * factors)[None].float()
-
-    return LinearOperator(forward, adjoint, shape, dtype=torch.float32)
+        return Dense(torch.from_numpy(dense))
+    part = matrix[rows]
+    for first in range(0, entries, _SMALL):  # in place, a little at a time
+        part.data[first : first + _SMALL] *= factors[part.indices[first : first + _SMALL]]
+    return SparseMatrix(part.astype(np.float32, copy=False), copy=False)
 
 
 def _array(tensor: Tensor | None) -> ndarray | None:

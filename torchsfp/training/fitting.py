@@ -51,7 +51,8 @@ def fit(
     steps = as_count(trainer_options.pop("max_steps", steps), "steps", 1)
     module = RecoveryModule(net, steps=steps, learning_rate=learning_rate, weight_rate=weight_rate, layerwise=layerwise)
     rounds = min(_ROUNDS, steps)
-    feed = RecoveryData(data, validation, batch_size=batch_size, steps=-(-steps // rounds), seed=seed)
+    with _host_as_default():
+        feed = RecoveryData(data, validation, batch_size=batch_size, steps=-(-steps // rounds), seed=seed)
     progress = trainer_options.pop("enable_progress_bar", progress)
     extra = trainer_options.pop("callbacks", None) or []
     callbacks = [*(extra if isinstance(extra, list) else [extra]), *([_Bar()] if progress else [])]

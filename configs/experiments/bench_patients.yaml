@@ -1,0 +1,3 @@
+run: bench.patients.compare
+data: data/openkbp
+threads: 1
