@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,9 @@ class _Shortcuts:
 def _switch_off() -> Callable[[], None]:
     """Returns what switches them on again. torch has old and new settings, and refuses to read a mixture of them."""
     backends = torch.backends
-    owners = [getattr(backend, name, None) for backend in (backends.cudnn, backends.mkldnn) for name in ("conv", "rnn")]
+    owners: list[Any] = [
+        getattr(backend, name, None) for backend in (backends.cudnn, backends.mkldnn) for name in ("conv", "rnn")
+    ]
     owners += [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
     modes = [(owner, mode) for owner in owners if (mode := getattr(owner, "fp32_precision", None)) is not None]
     products = convolutions = None

@@ -138,3 +138,12 @@ def test_a_deliverable_volume_comes_back(factorise):
     _, delivered = rt.Deliverable(case, 20, weights={"OuterTarget": 1.0, "Core": 0.2}, factorise=factorise)(dose[None])
     change = case.as_rows(delivered[0] - dose).abs()
     assert change.mean() < 0.3 and change.max() < (6 if factorise else 20)
+
+
+def test_a_saved_planner_s_parameters_load_whatever_its_buffers_were():
+    trained, fresh = (torch.nn.Sequential(rt.Planner(slab(), GOALS, 2)) for _ in range(2))
+    for parameter in trained.parameters():
+        parameter.data += 0.3
+    state = {name: value for name, value in trained.state_dict().items() if not name.startswith("0.A.")}
+    fresh.load_state_dict(state | {"0.A.inner.matrix": torch.ones(3, 3)})
+    close(fresh([50, 56, 12, 45.0]), trained([50, 56, 12, 45.0]))

@@ -21,7 +21,7 @@ RAMP = rt.Case(None, {"S": np.ones(100, bool)}, volumes=0.5)
     ("text", "achieved", "met"),
     [
         ("S D95%[Gy] >= 6", 6, True),
-        ("S V20Gy[%] <= 80", 81, False),
+        ("S V19.5Gy[%] <= 80", 81, False),
         ("S D_0.5_cc <= 9900 cGy", 100, False),
         ("S Mean[Gy] <= 51", 50.5, True),
         ("S mean dose < 26 Gy", 50.5, False),

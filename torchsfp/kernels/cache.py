@@ -50,7 +50,7 @@ class _TemporaryLocator(caching.UserWideCacheLocator):
 
 
 class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = tuple(
+    _locator_classes = [  # noqa: RUF012
         type(locator.__name__, (_StampedByPackage, locator), {})
         for locator in (
             caching.UserProvidedCacheLocator,
@@ -58,7 +58,7 @@ class _Storage(caching.CompileResultCacheImpl):
             caching.UserWideCacheLocator,
             _TemporaryLocator,
         )
-    )
+    ]
 
 
 class _Cache(caching.FunctionCache):

@@ -155,4 +155,4 @@ class StackSolver(GramSolver):
         return Matrices(np.empty((n, n)), np.empty((n, m)), *vectors, padded(0, 0), _NO_MATRIX, np.empty(n, np.bool_))
 
     def _stack(self, rows: slice) -> ndarray:
-        return np.require(self.stack[rows], np.float64, "CW")
+        return np.require(self.stack[rows], np.float64, ["C", "W"])

@@ -11,22 +11,28 @@ from .cache import cache_for
 
 # Unsigned indices spare Numba its test for negative ones, which would stop loops from vectorising.
 index: Any = numba.uint64
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_compile: Any = numba.njit
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
 
 
 def kernel(function: Callable) -> Any:
     """A routine for other kernels, which allocates nothing. Without reference counts, threads share arrays freely."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _compile(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable) -> Any:
     """A `kernel` that is copied into its callers, where passing its many arrays would cost more than its work."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return _compile(inline="always", **_OPTIONS)(function)
 
 
 def entry(function: Callable, **options: Any) -> Any:
     """A `kernel` that Python calls. It compiles on first use, and is then cached."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS | options)(function)
+    compiled = _compile(no_cfunc_wrapper=True, **_OPTIONS | options)(function)
     compiled._cache = cache_for(function)
     return compiled
 

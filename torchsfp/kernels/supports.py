@@ -81,7 +81,7 @@ def solve_on_supports(
         def worker(first: int, last: int) -> None:
             rows = slice(first, last)
             own = (
-                np.require(stack[rows], np.float64, "CW"),
+                np.require(stack[rows], np.float64, ["C", "W"]),
                 free[rows],
                 diagonal[rows] if len(diagonal) > 1 else diagonal,
             )

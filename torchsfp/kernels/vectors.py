@@ -31,13 +31,13 @@ def weighted_size(x: ndarray, weights: ndarray) -> float:
 
 
 @inline
-def pack(score: float, position: int) -> int:
+def pack(score: float, position: int) -> np.int64:
     """A score with its position in the low bits. Integers' maxima vectorise, and floats' do not."""
     return (np.float64(score).view(np.int64) | _POSITIONS) - np.int64(position)
 
 
 @kernel
-def strongest(keys: ndarray) -> tuple[float, int]:
+def strongest(keys: ndarray) -> tuple[np.float64, np.int64]:
     """The largest of the packed scores, rounded, and its position. Ties go to the lowest position."""
     best = np.int64(0)
     for i in range(index(len(keys))):

@@ -117,10 +117,10 @@ class Work(NamedTuple):
 
     @classmethod
     def of(cls, m: int, n: int, capacity: int) -> "Work":
-        vectors = iter(np.empty((14, -(-n // 8) * 8))[:, :n])
-        # A stride that is no power of two spreads a column over the cache.
-        R, counting = np.empty((capacity, capacity | 8)), np.arange(max(m, n))
-        support = Support(R, np.empty(n, np.int64), *(next(vectors) for _ in range(6)), counting)
-        entries = Entries(*(next(vectors) for _ in range(4)))
-        ranks, coarse = np.empty(n, np.int64), padded(6, n)
-        return cls(support, entries, *vectors, np.empty(n, np.bool_), ranks, np.empty(m), np.zeros(1), coarse)
+        vectors = np.empty((14, -(-n // 8) * 8))[:, :n]
+        sign, low, high, force, lowered, scratch, cost, ridge, lower, upper, c, pull, rise, fall = vectors
+        R = np.empty((capacity, capacity | 8))  # a stride that is no power of two spreads a column over the cache
+        members, keys = np.empty((2, n), np.int64)
+        support = Support(R, members, sign, low, high, force, lowered, scratch, np.arange(max(m, n)))
+        entries, pinned = Entries(cost, ridge, lower, upper), np.empty(n, np.bool_)
+        return cls(support, entries, c, pull, rise, fall, pinned, keys, np.empty(m), np.zeros(1), padded(6, n))

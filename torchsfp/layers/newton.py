@@ -110,12 +110,16 @@ class Newton(Layer):
         turn = multiply(move, matrix, lift)
         drift = steps * turn
         with torch.no_grad():
-            descent = inner(gradient, move) if lift is None else inner(gradient, move) + (shortfall * lift).squeeze(-1)
+            descent = inner(gradient, move)
+            descent = descent if shortfall is None or lift is None else descent + (shortfall * lift).squeeze(-1)
             lengths = setup.lengths[0]
             tried = prox(torch.addcmul(point, lengths[:, None, None], drift, value=-1)) - x
             length = _root(lengths, torch.addcmul(descent, lengths[:, None], inner(move, move)) - inner(tried, turn))
 
-        dual, level = torch.addcmul(dual, length, move), None if lift is None else level + length * lift
+        dual, level = (
+            torch.addcmul(dual, length, move),
+            None if level is None or lift is None else level + length * lift,
+        )
         x = prox(torch.addcmul(point, length, drift, value=-1))
         with torch.no_grad():
             travelled, left = x - center, torch.addcmul(descent, descent, length.squeeze(-1), value=-1)
@@ -216,20 +220,20 @@ def _direction(
     form: Form, block: Block, matrix: Tensor, setup: Setup, gradient: Tensor, shortfall: Tensor | None, steps: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """Newton's move of the dual, and of the sum's multiplier, through whichever system is smaller."""
-    ones = None if shortfall is None else torch.zeros_like(steps).scatter(-1, block.index, block.on.to(steps.dtype))
-    if block.index.shape[-1] <= matrix.shape[-2]:
+    ones = None if shortfall is None else torch.zeros_like(steps).scatter(-1, block.entries, block.on.to(steps.dtype))
+    if block.entries.shape[-1] <= matrix.shape[-2]:
         pull = multiply(gradient, matrix)
         hessian = block.hessian(matrix, None if setup.gram is None else setup.gram[0])
         solved = block.solve(hessian, pull[None] if ones is None else torch.stack([pull, ones]))
-        if ones is None:
+        if shortfall is None:
             return multiply(solved[0], matrix.mT) - gradient, None
         gain, stiffness = solved.sum(-1, keepdim=True)
         lift = (gain - shortfall) / torch.where(stiffness > 0, stiffness, steps.amin(-1, keepdim=True))
         return multiply(solved[0] - lift * solved[1], matrix.mT) - gradient, lift
-    system = block.compliance(matrix, 0 if form.slopes.groups is None else form.slopes.groups.count)
-    if ones is None:
+    system = block.compliance(matrix, 0 if form.slopes.groups is None else form.slopes.groups.number)
+    if ones is None or shortfall is None:
         return -solve_positive(system, gradient[None])[0], None
-    give = ones.scatter(-1, block.index, block.on / block.diagonal)
+    give = ones.scatter(-1, block.entries, block.on / block.diagonal)
     coupling = multiply(give, matrix.mT)
     free_move, response = solve_positive(system, torch.stack([gradient, coupling]))
     whole = give.sum(-1, keepdim=True)

@@ -112,7 +112,7 @@ class SparseMatrix(Operator):
     def _by_kernels(self, x: Tensor, stored: bool, size: int) -> Tensor:
         from ..kernels.sparse_products import across, along
 
-        matrix = [part.detach().numpy() for part in (self.pointers, self.indices, self.values)]
+        matrix = self.pointers.numpy(), self.indices.numpy(), self.values.detach().numpy()
         rows = (
             x.detach().reshape(-1, x.shape[-1]).to(torch.promote_types(self.values.dtype, x.dtype)).contiguous().numpy()
         )

@@ -10,26 +10,26 @@ from ..tensors import column, like, nonzero
 
 
 class Groups(NamedTuple):
-    """A partition of x's entries into `count` groups: by `labels` from 0, or else into consecutive runs."""
+    """A partition of x's entries into a `number` of groups: by `labels` from 0, or else into consecutive runs."""
 
-    count: int
+    number: int
     labels: Tensor | None = None
 
     def sum(self, values: Tensor) -> Tensor:
-        """From `(..., n)` to `(..., count)`."""
+        """From `(..., n)` to `(..., number)`."""
         if self.labels is None:
-            return values.unflatten(-1, (self.count, -1)).sum(-1)
-        return values.new_zeros(*values.shape[:-1], self.count).index_add(-1, self.labels.to(values.device), values)
+            return values.unflatten(-1, (self.number, -1)).sum(-1)
+        return values.new_zeros(*values.shape[:-1], self.number).index_add(-1, self.labels.to(values.device), values)
 
     def spread(self, values: Tensor, n: int) -> Tensor:
         """Each group's value at each of its entries."""
         if self.labels is None:
-            return values.unsqueeze(-1).expand(*values.shape, n // self.count).flatten(-2)
+            return values.unsqueeze(-1).expand(*values.shape, n // self.number).flatten(-2)
         return values.index_select(-1, self.labels.to(values.device))
 
     def norms(self, x: Tensor) -> Tensor:
         if self.labels is None:
-            return torch.linalg.vector_norm(x.unflatten(-1, (self.count, -1)), dim=-1)
+            return torch.linalg.vector_norm(x.unflatten(-1, (self.number, -1)), dim=-1)
         squares = self.sum((x * x.conj()).real)
         return nonzero(squares).sqrt() * (squares != 0) if squares.requires_grad else squares.sqrt()
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..penalties.slopes import charge
-from ..tensors import column, inner, length, magnitude, precision, ratio
+from ..tensors import Number, column, inner, length, magnitude, precision, ratio
 from .form import Form
 
 # An entry that has no cost and no bound makes every inexact dual point infeasible. Its pull is charged instead, over a
@@ -54,7 +54,8 @@ def form_gap(
     force = ((pull.abs() if boxed or form.bounds.lower is None else pull) - noise).relu()
     if slopes.groups is not None:
         force, columns = slopes.sizes(force), slopes.sizes(columns)
-    free, overshoot, paid = costs == 0, (force / costs).nan_to_num(0, 0), 0.0
+    free, overshoot = costs == 0, (force / costs).nan_to_num(0, 0)
+    paid: Number = 0.0
     if boxed:  # either shrink θ until no penalised entry pulls beyond its cost, or only until no unbounded one does
         room = _room(form, anchor, pull > 0)
         overshoot = torch.stack([overshoot * (room > 0), overshoot * room.isinf()])

@@ -40,12 +40,12 @@ def _twice(values: Tensor) -> Tensor:
 
 
 class Block(NamedTuple):
-    """The entries `index` of each sample, of which those marked `on` are free, and the penalty's Hessian there.
+    """Some `entries` of each sample, of which those marked `on` are free, and the penalty's Hessian there.
 
     That is `diagonal`, plus for groups `curvature` times the projection away from `heading` within each group.
     """
 
-    index: Tensor
+    entries: Tensor
     on: Tensor
     diagonal: Tensor
     curvature: Tensor | None = None
@@ -67,14 +67,14 @@ class Block(NamedTuple):
         # Rounding a curvature far above the columns' own would spoil the other directions.
         curvature = (slopes.spread(slopes.costs(x), n) / sizes).minimum(precision(x) ** -0.35 * squares)
         groups = slopes.groups
-        labels = index // (n // groups.count) if groups.labels is None else groups.labels[index]
+        labels = index // (n // groups.number) if groups.labels is None else groups.labels[index]
         return cls(index, top > 0, diagonal, curvature.gather(-1, index), (x / sizes).gather(-1, index), labels)
 
     def columns(self, matrix: Tensor) -> Tensor:
         """`(batch, width, m)`."""
         if matrix.ndim == 2:
-            return matrix.mT[self.index]
-        return matrix.mT.gather(-2, self.index.unsqueeze(-1).expand(-1, -1, matrix.shape[-2]))
+            return matrix.mT[self.entries]
+        return matrix.mT.gather(-2, self.entries.unsqueeze(-1).expand(-1, -1, matrix.shape[-2]))
 
     def hessian(self, matrix: Tensor, gram: Tensor | None) -> Tensor:
         """AᵀA plus the penalty's Hessian, which is diagonal in the padding."""
@@ -82,7 +82,7 @@ class Block(NamedTuple):
             columns = self.columns(matrix)
             hessian = columns @ columns.mT
         else:
-            hessian = gram[self.index.unsqueeze(-1), self.index.unsqueeze(-2)]
+            hessian = gram[self.entries.unsqueeze(-1), self.entries.unsqueeze(-2)]
         diagonal = self.diagonal
         if self.curvature is not None and self.heading is not None and self.labels is not None:
             together = self.labels.unsqueeze(-1) == self.labels.unsqueeze(-2)
@@ -111,7 +111,7 @@ class Block(NamedTuple):
 
     def solve(self, hessian: Tensor, sides: Tensor) -> Tensor:
         """For right sides `(count, batch, n)`. The answers are zero off the block."""
-        index = self.index.expand(len(sides), -1, -1)
+        index = self.entries.expand(len(sides), -1, -1)
         solved = solve_positive(hessian, sides.gather(-1, index) * self.on)
         return torch.zeros_like(sides).scatter(-1, index, solved)
 

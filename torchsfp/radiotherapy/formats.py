@@ -112,7 +112,9 @@ def read_npz(path: Path) -> dict[str, Any]:
         return read_array(f"{path}:{name}", keep_integers=True).astype(dtype, copy=False)
 
     build = scipy.sparse.csc_array if layout in ("csc", b"csc") else scipy.sparse.csr_array
-    parts = tuple(read_array(f"{path}:{name}", keep_integers=True) for name in ("data", "indices", "indptr"))
+    data = read_array(f"{path}:data", keep_integers=True)
+    narrow = max(len(data), *read("shape")) < 2**31  # SciPy would widen both to the wider, and products with them
+    parts = data, *(read(name, np.int32 if narrow else np.int64) for name in ("indices", "indptr"))
     return {
         "dose_matrix": build(parts, shape=tuple(read("shape"))),
         "structures": {name: read(name) for name in names if name[0].isupper()},

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..batched import Module
 from ..devices import built_on_host
 from ..layers import ADMM, FISTA
 from ..operators import Dense, Diagonal, SparseMatrix
@@ -23,14 +22,25 @@ from .terms import Term, WorkingRows
 
 _FACTORISE_UP_TO = 6000  # beamlets
 _RHO = 0.01  # for unit columns
-_STEPS_A_LAYER = 10  # of FISTA, where nothing is factorised
+_STEPS_A_LAYER = 5  # of FISTA, where nothing is factorised
 
 
-class Deliverable(Module):
+class _BuiltFromCase(nn.Module):
+    """Its buffers follow from the case, so only its parameters are read from a saved state, whatever its release."""
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any, **options: Any) -> None:
+        learned = {name for name, _ in self.named_parameters(prefix.rstrip("."))}
+        for name in [name for name in state if name.startswith(prefix) and ".corrections." not in name]:
+            del state[name]
+        state.update({name: own for name, own in self.state_dict(prefix=prefix).items() if name not in learned})
+        super()._load_from_state_dict(state, prefix, *arguments, **options)
+
+
+class Deliverable(_BuiltFromCase):
     """From a predicted dose, as rows or a volume, to a non-negative fluence and the dose that it delivers.
 
     It is weighted least squares by `depth` steps of ADMM on AᵀA, factorised once, and gradients pass back through all
-    of them. Past 6,000 beamlets, or without `factorise`, each step is ten of FISTA on the sparse matrix.
+    of them. Past 6,000 beamlets, or without `factorise`, each step is five of FISTA on the sparse matrix.
 
     Args:
         weights: for each structure that matters most, its weight, which its voxels share. By default every voxel
@@ -104,7 +114,7 @@ def _square_root(gram: Tensor) -> Dense:
     )
 
 
-class Planner(Module):
+class Planner(_BuiltFromCase):
     """An unrolled planner: from prescriptions `(..., goals)`, each goal's dose in Gy, to a fluence.
 
     Untrained, it is `depth` steps of FISTA on the multiple-sets problem. `sfp.fit` trains it on prescriptions alone.

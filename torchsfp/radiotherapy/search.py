@@ -11,8 +11,7 @@ from torch import Tensor
 
 from ..layers import LBFGS
 from ..penalties import L1, L1MinusL2
-from ..problem import Problem
-from ..sets import Box, Sparse
+from ..sets import Box, Product, Sparse
 from .criteria import Criterion
 from .matrices import exact_dose
 from .plan import judge
@@ -78,8 +77,8 @@ class Search:
     def _cost(self, shortfalls: dict[Term, ndarray]) -> float:
         return sum(term.criterion.goal.weight * max(shortfalls[term][0], 0) for term in self.rows.terms)
 
-    def _descend(self, iterations: int, penalty: L1 | L1MinusL2 | None = None) -> tuple[Tensor, Problem]:
-        """Returns the last residual, and the problem."""
+    def _descend(self, iterations: int, penalty: L1 | L1MinusL2 | None = None) -> tuple[Tensor, list[int]]:
+        """Returns the last residual, and the sizes of its blocks."""
         problem, layer = self.rows.problem(), LBFGS()
         upper = torch.from_numpy(np.where(self.allowed, np.inf, 0))
         problem = problem.replace(C=Box(0.0, upper), penalty=None if penalty is None else self._tangent(penalty))
@@ -94,7 +93,8 @@ class Search:
             if may_settle and done % 5 == 0 and state.residual.abs().max() < enough:
                 break
         self.x = state.x.cpu().double().numpy()
-        return state.residual.cpu(), problem
+        assert isinstance(problem.Q, Product)
+        return state.residual.cpu(), problem.Q.sizes
 
     def _tangent(self, penalty: L1 | L1MinusL2) -> L1:
         """The penalty on the scaled variables, with any concave term linearised at x."""
@@ -109,19 +109,20 @@ class Search:
         The terms in `held` are met at the start, and no compromise gives them up.
         """
         spent, idle, best, shortfalls = 0, 0, self.x, self.review()
+        if not self.rows.present:  # upper limits alone, and no voxel is near them
+            return True
         least = self._cost(shortfalls) if held else math.inf
         while spent < self.max_iter and idle < _PATIENCE:
             iterations, present = min(_ROUND + spent // 6, self.max_iter - spent), self.rows.present
-            residual, problem = self._descend(iterations, penalty)
+            residual, sizes = self._descend(iterations, penalty)
             spent, shortfalls = spent + iterations, self.review()
             if self.holds(self.rows.terms, shortfalls)[0]:
                 return True
             cost = self._cost(shortfalls) if self.holds(held, shortfalls)[0] else math.inf
             idle = 0 if cost < 0.98 * least else idle + 1
             least, best = (cost, self.x) if cost < least else (least, best)
-            self._reweigh(dict(zip(present, residual[0].split(problem.Q.sizes), strict=True)), shortfalls, held)
+            self._reweigh(dict(zip(present, residual[0].split(sizes), strict=True)), shortfalls, held)
             penalty = penalty and penalty.with_weight(penalty.weight / 4)
-            del problem
         self.x = best
         return False
 
@@ -182,9 +183,8 @@ class Search:
         self.rows.add_pull(pull, roughness)
         best, met, past = self.x, np.zeros(len(self.x), bool), np.full(len(self.x), np.inf)
         for _ in range(min(_SPARING_ROUNDS, -(-self.max_iter // _ROUND))):
-            residual, problem = self._descend(min(_ROUND, self.max_iter))
-            value = residual[:, sum(problem.Q.sizes[: -1 - (roughness is not None)]) :].square().sum(-1).numpy()
-            del problem
+            residual, sizes = self._descend(min(_ROUND, self.max_iter))
+            value = residual[:, sum(sizes[: -1 - (roughness is not None)]) :].square().sum(-1).numpy()
             shortfalls = self.review()
             now = self.holds(self.terms, shortfalls)
             best, met = np.where((now | ~met)[:, None], self.x, best), met | now

@@ -40,7 +40,7 @@ def dose_cap(terms: Sequence[Term], aims: ndarray) -> ndarray:
 
 def spare_tissue(working: WorkingRows, aims: ndarray, reference: ndarray | None) -> Pull:
     """Each target voxel has the weight 1. With a reference dose, the tissue is pulled to that in place of zero."""
-    inside, matrix = aims.any(0), working.matrices[0]
+    inside, matrix = aims.max(0) > 0, working.matrices[0]
     weights = np.where(inside, 1, (_TISSUE if reference is None else _MIMIC) * inside.sum() / max(1, (~inside).sum()))
     organs = {term.criterion.goal.structure: term.criterion.rows for term in working.terms if term.criterion.goal.upper}
     for rows in organs.values() if reference is None else ():
@@ -48,7 +48,7 @@ def spare_tissue(working: WorkingRows, aims: ndarray, reference: ndarray | None)
 
     # A voxel is sampled as often as it can matter: by its weight, and by its dose from an even fluence.
     worth = weights * exact_dose(matrix, working.factors) * ~inside
-    wanted = max(_SAMPLES * np.count_nonzero(working.scales), 4000) * (1 if reference is None else 2)
+    wanted = max(_SAMPLES * int(np.count_nonzero(working.scales)), 4000) * (1 if reference is None else 2)
     chances = np.where(inside, 1, (worth * wanted / (worth.sum() or 1)).clip(max=1) if (~inside).sum() > wanted else 1)
     passed = np.floor(np.cumsum(chances) + 0.5)
     rows = np.flatnonzero((np.diff(passed, prepend=0) > 0) | (chances == 1))

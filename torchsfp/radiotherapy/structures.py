@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-_OPERATIONS = {"+": np.union1d, "-": np.setdiff1d, "−": np.setdiff1d, "&": np.intersect1d}
+_OPERATIONS: dict[str, Callable] = {"+": np.union1d, "-": np.setdiff1d, "−": np.setdiff1d, "&": np.intersect1d}
 
 
 class Grid(NamedTuple):

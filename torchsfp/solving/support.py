@@ -61,7 +61,7 @@ class SupportSystem:
 
     def _inverse(self, sides: Tensor) -> Tensor:
         if self.x.is_cpu and not self.x.is_complex() and self.form.slopes.groups is None:
-            used = self.free.numpy().any(0)
+            used = np.asarray(self.free.numpy().any(0))
             if self.A.is_matrix and isinstance(self.A, Dense | SparseMatrix) and used.sum() <= _FACTORISE_UP_TO:
                 return self._by_factors(self.A, used, sides)
         return self._by_conjugate_gradients(sides.movedim(1, 0)).movedim(0, 1)

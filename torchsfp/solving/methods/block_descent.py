@@ -100,7 +100,7 @@ def _unrepeated(A: Operator) -> tuple[Operator, int]:
 
 
 def _labels(groups: Groups, n: int) -> Tensor:
-    return groups.spread(torch.arange(groups.count, device="cpu"), n)
+    return groups.spread(torch.arange(groups.number, device="cpu"), n)
 
 
 def _rotate(matrix: Tensor, labels: Tensor, vectors: int) -> _Rotated:

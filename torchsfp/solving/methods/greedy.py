@@ -106,8 +106,8 @@ def _by_kernel(problem: Problem, like: Tensor, k: int, options: Options) -> Tens
     use_gram = shared and gram_pays(problem.A, len(b)) and 20 * k * len(b) > matrix.shape[1]
     gram = gram_matrix(matrix.T.numpy()) if use_gram else np.empty((0, 0))
     x, stack = Dense(matrix).rmatvec(b).contiguous(), matrix[None] if shared else matrix
-    sizes = torch.linalg.vector_norm(stack, dim=1).square(), torch.linalg.vector_norm(b, dim=1).square()
-    greedy.choose(gram, stack.numpy(), *(size.numpy() for size in sizes), x.numpy(), k, options.observer.finished)
+    squares, energy = torch.linalg.vector_norm(stack, dim=1).square(), torch.linalg.vector_norm(b, dim=1).square()
+    greedy.choose(gram, stack.numpy(), squares.numpy(), energy.numpy(), x.numpy(), k, options.observer.finished)
     return x.to(like.dtype)
 
 

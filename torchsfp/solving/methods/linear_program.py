@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...operators import Operator, SparseMatrix
+from ...operators import Dense, Operator, SparseMatrix
 from ...problem import Form, Iterate, Problem, certify, describe
 from ...sets import Bounds
 from ...tensors import nonzero
@@ -56,9 +56,9 @@ class LinearProgram(Method):
         program = None
         for row in range(len(x)):
             if program is None or exact.A.batch_shape:
-                program = _Program(exact.A.rows(row) if exact.A.batch_shape else exact.A, x)
+                program = _Program(Dense(exact.A.entries()[row]) if exact.A.batch_shape else exact.A, x)
             budget = options.max_iter - int(start.spent[row])
-            found = program.solve(costs[row], *(side[row] for side in sides), limits[row], total is not None, budget)
+            found = program.solve(costs[row], [side[row] for side in sides], limits[row], total is not None, budget)
             if found is not None:
                 solution[row], dual[row], steps[row] = found
             options.observer.finished(1)
@@ -86,19 +86,12 @@ class _Program:
         self.matrix = scipy.sparse.hstack([matrix, -matrix, -scipy.sparse.eye_array(A.shape[0])], format="csc")
 
     def solve(
-        self,
-        cost: ndarray,
-        lower: ndarray,
-        upper: ndarray,
-        low: ndarray,
-        high: ndarray,
-        limit: float,
-        is_total: bool,
-        budget: int,
+        self, cost: ndarray, sides: list[ndarray], limit: float, is_total: bool, budget: int
     ) -> tuple[ndarray, ndarray, int] | None:
-        """x, the multiplier of Ax in Q, and the iterations; or None if there is no solution."""
+        """x, the multiplier of Ax in Q, and the iterations; or None. `sides` bound x, then Ax."""
         from scipy.optimize import linprog
 
+        lower, upper, low, high = sides
         n, held = len(cost), np.isinf(cost)
         nearest = np.concatenate([np.clip(0, low, high), np.clip(0, lower, upper) / self.units])
         size = np.abs(nearest).max() or (limit / self.units.max() if is_total else 0) or 1.0
