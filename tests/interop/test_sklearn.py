@@ -62,3 +62,14 @@ def test_raw_features_constant_columns_and_weights(layout, options, monkeypatch)
         ours.predict(raw), peer.fit(informative, target, weights).predict(informative), atol=1e-5
     )
     assert not ours.coef_[2:4].any()
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("penalty", ["l1", "l1-l2"])
+def test_a_column_in_dollars_beside_a_large_sparse_support(penalty):
+    rng = np.random.default_rng(0)
+    words = scipy.sparse.random_array((6000, 7000), density=2e-3, rng=rng)
+    raw = scipy.sparse.hstack([words, rng.normal(2e7, 8e6, (6000, 1))], format="csc")
+    target = raw @ np.r_[rng.normal(size=7000) * (rng.random(7000) < 0.1), 1e-7] + 0.01 * rng.normal(size=6000)
+    model = SparseRegressor(2e-5, penalty=penalty).fit(raw, target)
+    assert model.score(raw, target) > 0.99 and model.n_iter_ < 1000

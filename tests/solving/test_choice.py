@@ -113,3 +113,11 @@ def test_l1_minus_l2_s_extra_attempts_do_not_depend_on_how_a_is_held():
     shared = rate(A)
     assert rate(A, x0=sfp.solve(sfp.Problem(A, x @ A.T, penalty=sfp.L1(1e-7))).x) < shared
     assert all(math.isclose(rate(given), shared, abs_tol=10) for given in (A.expand(12, -1, -1), functions))
+
+
+@pytest.mark.parametrize("penalty", [sfp.L1(1e-7), sfp.L1MinusL2(1e-7)], ids=str)
+def test_newton_reaches_a_tiny_weight(penalty):
+    A, b, x = instance(30, 60, noise=0, dtype=torch.complex128)
+    solution = sfp.solve(sfp.Problem(A, b, penalty=penalty))
+    assert solution.method.startswith("Newton") and "then" not in solution.method
+    close(solution.x, x, 1e-5)

@@ -14,8 +14,13 @@ _EXACT = 100
 
 
 @kernel
-def _stationarity(x: ndarray, pull: ndarray, entries: Entries, terms: Terms, toll: float) -> float:
-    """The distance from −∇f to the subdifferential of the penalty and the bounds, against the size of that."""
+def _stationarity(
+    x: ndarray, pull: ndarray, entries: Entries, norms: ndarray, terms: Terms, toll: float, noise: float
+) -> float:
+    """The distance from −∇f to the subdifferential of the penalty and the bounds, against the size of that.
+
+    `noise` is what rounding leaves in the pull of a unit column.
+    """
     length = math.sqrt(dot(x, x, len(x)))
     tilt, relief = (terms.alpha * terms.weight / length, 1.0) if length > 0 else (0.0, 1 - terms.alpha)
     distance = size = 0.0
@@ -23,7 +28,7 @@ def _stationarity(x: ndarray, pull: ndarray, entries: Entries, terms: Terms, tol
         force, cost = pull[j] + tilt * x[j], relief * terms.weight * entries.cost[j] + toll
         up = force - (cost if x[j] >= 0 else -cost) if x[j] < entries.upper[j] else 0.0
         down = (cost if x[j] > 0 else -cost) - force if x[j] > entries.lower[j] else 0.0
-        distance += max(up, down, 0.0) ** 2
+        distance += max(max(up, down) - noise * norms[j], 0.0) ** 2
         size += min(abs(force), terms.weight + toll) ** 2
     return math.sqrt(distance / max(size, terms.weight**2))
 
@@ -77,7 +82,7 @@ def measure_sample(
     out[OBJECTIVE], out[RESIDUAL] = squared / 2 + value, math.sqrt(squared)
     slack = 0.0 if terms.kind == NO_SUM else terms.limit - total
     if terms.alpha > 0:
-        gap, optimality = np.nan, _stationarity(x, pull, entries, terms, multiplier - shift)
+        gap, optimality = np.nan, _stationarity(x, pull, entries, norms, terms, multiplier - shift, 4 * EPS * size)
     else:
         gap = _gap(x, pull, entries, norms, terms, multiplier - shift, (squared + ridge) / 2, size)
         gap = min(max(gap + multiplier * slack, 0.0), out[OBJECTIVE])

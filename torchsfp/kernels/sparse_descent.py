@@ -8,8 +8,9 @@ from numpy import ndarray
 from .columns import SparseColumns
 from .jit import entry, index
 from .vectors import dot
-from .workspace import Entries, Terms
+from .workspace import EPS, Entries, Terms
 
+_UNPENALISED = 1e-4  # of its greatest possible pull, which stands for the cost of an entry that has none
 _MEMORY = 5  # sweeps in each Anderson extrapolation (Bertrand and Massias, 2021)
 
 
@@ -24,11 +25,11 @@ def _sweep(
     terms: Terms,
     x: ndarray,
     residual: ndarray,
-    floor: float,
+    size: float,
 ) -> float:
     """Update each coordinate once, keeping `residual` at b − Xx, where A = X − u·means and b is orthogonal to u.
 
-    Returns the largest violation that it met, against the entry's cost or `floor` times its norm.
+    Returns the largest violation that it met, beyond rounding and against the entry's cost. `size` is ‖b‖.
     """
     length = np.sqrt(dot(x, x, len(x))) if terms.alpha > 0 else 0.0
     tilt, worst, mean = terms.alpha * terms.weight / length if length > 0 else 0.0, 0.0, dot(means, x, len(x))
@@ -40,7 +41,9 @@ def _sweep(
         new = min(max((z - min(max(z, -cost), cost)) / curvature, entries.lower[j]), entries.upper[j])
         change, x[j] = new - x[j], new
         if change != 0:
-            worst, mean = max(worst, abs(change) * curvature / max(cost, floor * norms[j])), mean + change * means[j]
+            violation = abs(change) * curvature - 2 * EPS * size * norms[j]
+            worst = max(worst, violation / (cost if cost > 0 else _UNPENALISED * size * norms[j]))
+            mean += change * means[j]
             for i in range(index(pointers[j]), index(pointers[j + 1])):
                 residual[index(rows[i])] -= change * values[i]
     return worst
@@ -52,7 +55,7 @@ def descend(
     """Improve x in place on the chosen columns. Returns the sweeps taken, and whether every update fell below tol."""
     block, means, norms = columns.block, columns.means[columns.chosen], columns.norms[columns.chosen]
     b = columns.centred(b)
-    residual, past, floor = b - block @ x, np.empty((_MEMORY + 1, len(x))), 1e-4 * np.sqrt(_square(b)) + 1e-300
+    residual, past, size = b - block @ x, np.empty((_MEMORY + 1, len(x))), np.sqrt(_square(b)) + 1e-290
 
     def objective(point: ndarray, misfit: ndarray) -> float:
         smooth = _square(misfit) - np.einsum("i,i", means, point) ** 2 + np.einsum("i,i,i", entries.ridge, point, point)
@@ -71,7 +74,7 @@ def descend(
                     x[:], residual, least = guess, guessed, value
                 if better == (position == 0) or not terms.alpha:
                     break
-        if _sweep(block.indptr, block.indices, block.data, means, norms, entries, terms, x, residual, floor) <= tol:
+        if _sweep(block.indptr, block.indices, block.data, means, norms, entries, terms, x, residual, size) <= tol:
             return sweep + 1, True
     return budget, False
 

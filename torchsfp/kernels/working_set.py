@@ -94,7 +94,10 @@ class _Sample:
             escaping = terms.alpha > 0 and not x.any()
             fresh = self._add_violators(pull, terms._replace(weight=level * (1 - terms.alpha * escaping)))
             stuck = not fresh and level == terms.weight and not out[OPTIMALITY] < best / 2
-            idle, best = idle + 1 if stuck and self._factorises(terms) else 0, min(best, out[OPTIMALITY])
+            idle, best = (
+                idle + 1 if stuck and (self._factorises(terms) or not self.descent_failed) else 0,
+                min(best, out[OPTIMALITY]),
+            )
             if self.descent_failed and isinstance(columns, SparseColumns):
                 near = np.abs(pull[columns.chosen]) >= _NEARLY * level * self.entries.cost[columns.chosen]
                 columns.keep(near | (x[columns.chosen] != 0))

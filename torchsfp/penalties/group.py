@@ -61,7 +61,7 @@ class GroupL1(Penalty):
             raise ValueError(f"{role}: GroupL1 has {len(self.labels)} labels, but needs one for each of {size} entries")
         if self.labels is None and size % self.size:
             raise ValueError(f"{role}: GroupL1's group size {self.size} does not divide {size} entries; give labels")
-        count = self._groups(size).count
+        count = self._groups(size).number
         if self.group_weights is not None and self.group_weights.shape[-1:] not in ((), (1,), (count,)):
             shape = tuple(self.group_weights.shape)
             raise ValueError(f"{role}: group_weights has shape {shape}, but its last dimension must be {count}")

@@ -11,13 +11,17 @@ from ...layers import newton
 from ...layers.newton import Newton, State
 from ...problem import Form, Iterate, Problem, certify_pair, describe
 from ...problem.hessian import real_form, real_rows, rows_like
+from ...tensors import norm, precision
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
 from .base import Method, Start, measurements, needs_a_layer
+from .continuation import approach, peak_pull
 from .warm_up import warm_up
 
-_WARM_SIGMA = 100.0
+_WARM_SIGMA = 100.0  # the least first σ from a given x
+_SIGMA_REACH = 0.1  # and otherwise the first threshold σγ, against the size of its entries
 _SIGMA_RHO = 30.0  # the first σ after a warm-up, times its ρ
+_FIRST_LEVEL, _FAR_BELOW = 0.01, 0.01  # a γ far below that share of γ_max is approached from it in stages
 _FIRST_STEPS, _MOST_STEPS = 2, 200
 _BYTES = 850_000_000
 _VECTORS = 70  # of a sample's size that a step holds at once, the line search's included
@@ -55,6 +59,13 @@ class NewtonSteps(Method):
         return "A is too large to factorise" if too_large else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
+        if not start.warm and problem.penalty is not None:
+            level, weight = _FIRST_LEVEL * peak_pull(problem, start.x), problem.penalty.weight
+            level = level * (weight < _FAR_BELOW * level)
+            start = approach(problem, level, start, options, self._solve)
+        return self._solve(problem, start, options)
+
+    def _solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x, pieces = start.x, []
         own = _matrix_bytes(problem, x) if problem.A.batch_shape else 0
         room = max(_BYTES - (0 if own else _matrix_bytes(problem, x)), _BYTES // 4)
@@ -92,12 +103,28 @@ def _supports(problem: Problem, x: Tensor) -> Tensor:
 def _begin(rows: Tensor, problem: Problem, start: Start) -> _Pool:
     x = start.x
     if start.warm:
-        state = Newton(sigma=_WARM_SIGMA).init(problem, x)
+        state = _resumed(problem, Newton().init(problem, x))
     else:
         setup, form = newton.prepare(problem, x), real_form(_form(problem, x), x)
         found = warm_up(form, newton.matrix_of(problem, setup), real_rows(measurements(problem, x)), setup)
         state = Newton().resume(form, setup, rows_like(found.x, x), found.dual, found.level, _SIGMA_RHO / found.rho)
     return _Pool(rows, problem, state, start.spent, int(_supports(problem, state.x).max()), 0)
+
+
+def _resumed(problem: Problem, state: State) -> State:
+    """A given x may suit a larger weight. Its residual is shrunk until few entries pull too hard, and σ follows γ."""
+    form, x, setup = _form(problem, state.x), state.x, state.setup
+    slopes = form.slopes
+    costs, gradient = slopes.costs(x), problem.A.rmatvec(rows_like(state.dual, x))
+    free = form.free(x)
+    pull, due = norm(gradient * free), norm(form.slope(x) * free)
+    share = torch.where((due > 0) & (due < pull), due / pull, 1)
+    sizes = slopes.sizes(x) * setup.squares
+    reach = (sizes.sum(-1, keepdim=True) / (costs.nan_to_num(0, 0) * (sizes > 0)).sum(-1, keepdim=True)).nan_to_num(
+        0, 0
+    )
+    sigma = (_SIGMA_REACH * reach).clamp(_WARM_SIGMA, 1e-3 / precision(x))
+    return state._replace(dual=state.dual * share, sigma=sigma)
 
 
 def _width(pool: _Pool) -> int:

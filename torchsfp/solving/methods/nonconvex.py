@@ -78,14 +78,20 @@ class NonConvex(Method):
         penalty, (m, n) = problem.penalty, problem.A.shape
         if not isinstance(penalty, L1MinusL2) or m >= n or options.observer.needs_iterates:
             return self._descend(problem, start, options)
+        if self._is_compiled(problem, start, options) and isinstance(problem.A, Dense):
+            return self._escape(problem, self._descend(problem, start, options), options)
+        if not _tiny(problem, start.x).any():
+            return self._descend(problem, start, options)
         if not isinstance(problem.A, Dense) and m * n * math.prod(problem.A.batch_shape) <= _DENSIFY_UP_TO:
-            problem = problem.replace(A=Dense(problem.A.entries(start.x))) if _tiny(problem, start.x).any() else problem
-        return self._escape(problem, self._descend(problem, start, options), options)
+            problem = problem.replace(A=Dense(problem.A.entries(start.x)))
+        half = replace(options, max_iter=options.max_iter // 2)  # a slow descent must leave room for the attempts
+        return self._escape(problem, self._descend(problem, start, half), options)
+
+    def _is_compiled(self, problem: Problem, start: Start, options: Options) -> bool:
+        return Exact(self.rest).declines(problem, start, options) is None
 
     def _descend(self, problem: Problem, start: Start, options: Options) -> Outcome:
-        if (
-            Exact(self.rest).declines(problem, start, options) is None
-        ):  # it starts from L1 without a second factorisation
+        if self._is_compiled(problem, start, options):  # it starts from L1 without a second factorisation
             self.name = ""
             return self.rest(problem, start, options)
         relaxed, penalty = _relaxation(problem), problem.penalty
@@ -113,7 +119,7 @@ class NonConvex(Method):
         part = problem.rows(rows)
         relaxed = _relaxation(part)
         assert relaxed is not None
-        origin = self.rest(relaxed, Start.at(torch.zeros_like(x[rows]), warm=False), quiet).iterate.x.to(wide.dtype)
+        origin = self._descend(relaxed, Start.at(torch.zeros_like(x[rows]), warm=False), quiet).iterate.x.to(wide.dtype)
         precise = part.at_precision(wide).prepared(wide)
         precise = precise.replace(A=precise.A.with_svd()) if isinstance(precise.A, Dense) else precise
         for attempt in _ATTEMPTS:
