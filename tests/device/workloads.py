@@ -62,14 +62,13 @@ def main(folder=None):
     rows = []
     for name in SYNTHETIC + (REAL if folder else ()):
         problem, tol = workload(name, folder=folder)
+        dtype = str(problem.dtype).removeprefix("torch.")
         with simulated.switched_on() as device:
             problem.to(device)
             with simulated.counting() as costs:
                 solution = sfp.solve(problem, tol=tol)
             done = f"{int(solution.converged.sum()):,} of {solution.status.numel():,}"
-        rows.append(
-            [name, str(problem.dtype)[6:], done, f"{costs.launches:,}", costs.waits.total(), f"{costs.flops / 1e9:.1f}"]
-        )
+        rows.append([name, dtype, done, f"{costs.launches:,}", costs.waits.total(), f"{costs.flops / 1e9:.1f}"])
     print_table(["work", "dtype", "converged", "launches", "waits", "Gflop"], rows)
     lasso, difference = sfp.L1(0.1), sfp.L1MinusL2(0.1)
     steps = {"CQ": None, "ISTA": lasso, "FISTA": lasso, "FBS": difference, "ADMM": lasso, "Newton": lasso}

@@ -104,7 +104,10 @@ def test_a_lower_priority_never_costs_a_higher_one(first, spare):
     goals = [f"PTV D95 >= 50 priority {1 + first}", f"Skin Dmax <= 5 priority {2 - first}", "Cord Dmean <= 1"]
     with pytest.warns(sfp.ConvergenceWarning, match="missed"):
         plan = rt.optimize(
-            slab(), [(goal, 1 if place == first else 100) for place, goal in enumerate(goals)], spare=spare
+            slab(),
+            [(goal, 1 if place == first else 100) for place, goal in enumerate(goals)],
+            spare=spare,
+            max_iter=400,
         )
     assert plan.results[first].met and not plan.results[1 - first].met and plan.dose[100:150].mean() > 5
 
