@@ -50,7 +50,7 @@ class _TemporaryLocator(caching.UserWideCacheLocator):
 
 
 class _Storage(caching.CompileResultCacheImpl):
-    _locator_classes = [  # noqa: RUF012
+    _locator_classes: Any = [  # noqa: RUF012
         type(locator.__name__, (_StampedByPackage, locator), {})
         for locator in (
             caching.UserProvidedCacheLocator,
