@@ -28,12 +28,13 @@ _STEPS_A_LAYER = 5  # of FISTA, where nothing is factorised
 class _BuiltFromCase(nn.Module):
     """Its buffers follow from the case, so only its parameters are read from a saved state, whatever its release."""
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        state, prefix = arguments[:2]
         learned = {name for name, _ in self.named_parameters(prefix.rstrip("."))}
         for name in [name for name in state if name.startswith(prefix) and ".corrections." not in name]:
             del state[name]
         state.update({name: own for name, own in self.state_dict(prefix=prefix).items() if name not in learned})
-        super()._load_from_state_dict(state, prefix, *arguments, **options)
+        super()._load_from_state_dict(*arguments, **options)
 
 
 class Deliverable(_BuiltFromCase):
