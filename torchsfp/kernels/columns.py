@@ -7,17 +7,11 @@ import torch
 from numpy import ndarray
 
 from .gram import GRAM_UP_TO, GramSolver, product, usable_norms
-from .jit import entry, in_parallel, index
+from .jit import entry, index
 from .sparse_products import along
 
+_ROWS_FOR_NORMS = 100
 _DENSIFY_UP_TO = 2**25  # entries of the chosen columns of a sparse matrix
-
-
-@entry
-def _add_squares(matrix: ndarray, out: ndarray) -> None:
-    for i in range(index(len(matrix))):
-        for j in range(index(len(out))):
-            out[j] += matrix[i, j] * matrix[i, j]
 
 
 @entry
@@ -34,15 +28,10 @@ class DenseColumns:
 
     def __init__(self, matrix: ndarray) -> None:
         self.matrix, self.shape = matrix, matrix.shape
-        if matrix.flags.c_contiguous:  # torch and NumPy are several times slower across rows
-            block = -(-len(matrix) // torch.get_num_threads())
-            parts = np.zeros((-(-len(matrix) // block), matrix.shape[1]))
-            in_parallel(
-                lambda: lambda first, last: _add_squares(matrix[first:last], parts[first // block]), len(matrix), block
-            )
-            self.norms = usable_norms(parts.sum(0))
-        else:
-            self.norms = usable_norms(torch.from_numpy(matrix).norm(dim=0).square().numpy())
+        # The norms only rank columns and set scales, so some of the rows tell enough.
+        step = max(1, len(matrix) // _ROWS_FOR_NORMS)
+        self.norms = usable_norms(step * np.einsum("ij,ij->j", matrix[::step], matrix[::step]))
+        self.last = np.empty(0), np.empty(0)
         self.room = np.empty((min(self.shape[1], GRAM_UP_TO), self.shape[0]))  # pages cost nothing until touched
         self.forget()
 
@@ -72,7 +61,10 @@ class DenseColumns:
         return product(self.matrix, x)
 
     def pull(self, residual: ndarray) -> ndarray:
-        return product(residual, self.matrix)
+        """Aᵀ·residual. Along a path, each solve begins with the product that the one before ended on."""
+        if not np.array_equal(residual, self.last[0]):
+            self.last = residual.copy(), product(residual, self.matrix)
+        return self.last[1]
 
     def solver(self, descend: bool) -> GramSolver:
         return GramSolver(self.columns, self.gram, descend=descend)

@@ -64,11 +64,15 @@ class _Sample:
             entries.cost[held] = entries.lower[held] = entries.upper[held] = 0
         weight, alpha, limit = batch.numbers[0].tolist()
         self.terms = Terms(weight, alpha * (weight > 0), limit, batch.kind if limit < math.inf else NO_SUM, 0.0)
-        self.anchor, self.scores = np.clip(0.0, entries.lower, entries.upper), np.empty(len(x))
-        self.shifted, self.descent_failed = bool(self.anchor.any()), False
-        self.rest = self.b - columns.whole_image(self.anchor) if self.shifted else self.b
-        np.clip(x, entries.lower, entries.upper, out=x)
-        self._choose(np.setdiff1d(np.flatnonzero(x if alpha else x != self.anchor), columns.chosen, assume_unique=True))
+        resting = np.clip(0.0, batch.entries.lower[0], batch.entries.upper[0])
+        self.anchor, self.scores = np.broadcast_to(resting, len(x)), np.empty(len(x))
+        self.shifted, self.descent_failed = bool(resting.any()), False
+        self.rest = self.b - columns.whole_image(self.anchor.copy()) if self.shifted else self.b
+        if warm or self.shifted:
+            np.clip(x, entries.lower, entries.upper, out=x)
+            missing = x != (0 if alpha else self.anchor)
+            missing[columns.chosen] = False
+            self._choose(np.flatnonzero(missing))
 
     def minimise(self, terms: Terms, job: Job) -> None:
         x, out, columns = self.x, self.out, self.columns
@@ -87,7 +91,8 @@ class _Sample:
             out[OPTIMALITY] = math.inf
             if level == terms.weight or last:
                 squared = np.einsum("i,i", residual, residual)
-                measure(x, pull.copy(), self.entries, columns.norms, terms, squared, size, out)
+                self.scores[:] = pull
+                measure(x, self.scores, self.entries, columns.norms, terms, squared, size, out)
             if out[OPTIMALITY] <= job.tol or last:
                 return
             level = self._next_level(pull, terms, level) if level > terms.weight else level
