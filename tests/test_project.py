@@ -18,7 +18,7 @@ LEVELS = [
     "operators sets penalties",
     "problem",
     "layers",
-    "solving unrolled",
+    "solving unrolled data_consistency",
     "training nets io",
     "radiotherapy imaging interop",
     "__init__",

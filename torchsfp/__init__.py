@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from . import imaging, nets, schedules, training
+from .data_consistency import DataConsistency
 from .errors import ConvergenceWarning, ParameterWarning
 from .io import load, save
 from .layers import (
@@ -83,6 +84,7 @@ __all__ = [
     "Bounds",
     "Box",
     "ConvergenceWarning",
+    "DataConsistency",
     "DoseVolume",
     "DouglasRachford",
     "ElasticNet",
