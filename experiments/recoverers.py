@@ -52,7 +52,7 @@ def benchmark(*, runs: list[list[Any]], count: int, output: str, steps: int | No
         snr_db, condition = CASES[case]
         data = sfp.SparseSignals(gaussian_matrix(250, 500, condition=condition, seed=seed), 0.1, snr_db)
         if name == "FISTA":
-            weight, seconds = timed(tuned_weight, data.A, sfp.FISTA(), DEPTH, *data.sample(min(count, 100)))
+            weight, seconds = timed(tuned_weight, data.A, sfp.FISTA(), DEPTH, *data.sample(min(count, 100), 0))
             net = sfp.nets.Recoverer(data.A, sfp.Unrolled(sfp.FISTA(), DEPTH), penalty=sfp.L1(weight))
         else:
             net, seconds = trained(name, data, steps)

@@ -140,7 +140,7 @@ def test_functions_that_live_on_the_device(device):
     A, b = (part.to(device) for part in data())
     operator = sfp.LinearOperator(lambda x: x @ A.T, shape=A.shape)
     assert sfp.adjoint_error(operator) < 1e-5
-    assert sfp.SparseSignals(operator).sample(2)[0].device == device
+    assert sfp.SparseSignals(operator).sample(2, 0)[0].device == device
     same(sfp.nets.LearnedADMM(operator, 3)(b), sfp.nets.LearnedADMM(A.cpu(), 3)(b.cpu()), device, 0.1)
 
 
@@ -234,7 +234,7 @@ def test_the_default_device_serves_its_own_tensors_and_the_host_s(device):
         for problem, x in zip(problems, expected, strict=True):
             close(sfp.solve(problem).x, x)
         there = A.to(device)
-        measured, truth = sfp.SparseSignals(there, density=0.1, snr_db=40).sample(4)
+        measured, truth = sfp.SparseSignals(there, density=0.1, snr_db=40).sample(4, 0)
         assert sfp.solve(sfp.Problem(there, measured, penalty=sfp.L1MinusL2(0.01))).x.device == truth.device == device
         assert sfp.adjoint_error(there) < 1e-5
         net = sfp.nets.LearnedFBS(there, 2)

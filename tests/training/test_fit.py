@@ -17,9 +17,9 @@ A = instance(20, 40)[0].float()
 SIGNALS = sfp.SparseSignals(A)
 DATA = {
     "signals": SIGNALS,
-    "dataset": TensorDataset(*SIGNALS.sample(200)),
-    "loader": DataLoader(TensorDataset(*SIGNALS.sample(200)), 32, shuffle=True),
-    "b alone": TensorDataset(SIGNALS.sample(200)[0]),
+    "dataset": TensorDataset(*SIGNALS.sample(200, 0)),
+    "loader": DataLoader(TensorDataset(*SIGNALS.sample(200, 0)), 32, shuffle=True),
+    "b alone": TensorDataset(SIGNALS.sample(200, 0)[0]),
 }
 
 
@@ -101,7 +101,7 @@ def test_sixteen_bit_weights_are_refused():
 
 
 def test_each_signal_draws_its_own_density_and_noise():
-    b, x = sfp.SparseSignals(instance(200, 400)[0], (0.05, 0.3), (15, 60)).sample(200)
+    b, x = sfp.SparseSignals(instance(200, 400)[0], (0.05, 0.3), (15, 60)).sample(200, 0)
     density, snr = (
         (x != 0).double().mean(-1),
         20 * (b.norm(dim=-1) / (b - x @ instance(200, 400)[0].T).norm(dim=-1)).log10(),

@@ -20,7 +20,7 @@ class Watch(Callback):
 if __name__ == "__main__":
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     signals = sfp.SparseSignals(gaussian_matrix(8, 16), 0.3)
-    net, (b, _) = sfp.nets.LISTA(signals.A, 2), signals.sample(5)
+    net, (b, _) = sfp.nets.LISTA(signals.A, 2), signals.sample(5, 0)
     sfp.fit(net, signals, steps=6, devices=2, strategy="ddp", callbacks=[Watch()], progress=False)
     problem = sfp.Problem(signals.A, b, penalty=sfp.L1(torch.linspace(0.05, 0.2, 5)))
     seen["weights"] = torch.nn.utils.parameters_to_vector(net.parameters()).detach()

@@ -41,7 +41,7 @@ def demo(*, output: str = "demo.png", ratio: float = 0.4, steps: int = 400, devi
     say(f"Measuring a 256×256 MRI slice: {b[..., 0].numel()} blocks of {_BLOCK**2} pixels, {len(A)} numbers from each.")
 
     say(f"Training a network on blocks of a photograph, on {target}...")
-    _, crops = ImageCrops(dct, [images["portrait"]]).sample(20_000)
+    _, crops = ImageCrops(dct, [images["portrait"]]).sample(20_000, 0)
     coefficients = crops.flatten(1) @ atoms.T
     net, start = LISTACP(A, depth=4, weight=0.01, selection=None).to(target), time.perf_counter()
     training.fit(

@@ -81,7 +81,10 @@ class Recoverer(Module):
         self.aim = aim
         self.aim_code.fill_(AIMS.index(aim))
 
-    def prepare_for(self, aim: Aim) -> None:
+    def end_training(self) -> None:
+        pass
+
+    def prepare_for(self, aim: Aim, signals: Tensor | None = None) -> None:
         """`fit` calls this with what its data can teach."""
         self.set_aim(aim if aim == "objective" or self.aim is not None else None)
 

@@ -65,7 +65,7 @@ class FittedRecoverer(Recoverer):
         lasso = self.aim == "objective" and self.penalty is not None
         return "analytic" if not lasso and dense is not None and is_random_like(dense) else "annealed"
 
-    def prepare_for(self, aim: Aim) -> None:
+    def prepare_for(self, aim: Aim, signals: Tensor | None = None) -> None:
         super().prepare_for(aim)
         untrained = not any(value.any() for name, value in self.stack.named_parameters() if ".prox." not in name)
         if untrained and self.design != "plain":

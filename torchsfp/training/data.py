@@ -1,7 +1,7 @@
 """Synthetic signals, a Dataset or a DataLoader, as rounds of batches that differ between ranks."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ _VALIDATION_BATCHES = 8
 
 
 class RecoveryData(LightningDataModule):
-    """Feeds `RecoveryModule`. An item is a pair (b, x), or b alone. One epoch is one round of `steps` batches.
+    """Feeds `RecoveryModule`. Items are as for `fit`. One epoch is one round of `steps` batches.
 
     Args:
         data: `SparseSignals`, a Dataset, a DataLoader or a tensor of b.
@@ -72,7 +72,7 @@ class RecoveryData(LightningDataModule):
     def supervised(self) -> bool:
         """Whether the items hold x."""
         batch = next(iter(self.val_dataloader()), None)
-        return isinstance(batch, list | tuple) and len(batch) > 1
+        return "target" in batch if isinstance(batch, Mapping) else isinstance(batch, list | tuple) and len(batch) > 1
 
     def train_dataloader(self) -> Iterable[Any]:
         return _Rounds(self)

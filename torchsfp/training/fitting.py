@@ -19,11 +19,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from torch import nn
 
 from ..io.outputs import check_output
-from ..nets import Recoverer
 from ..tensors import as_count
 from .data import RecoveryData
-from .module import RecoveryModule
-from .signals import Signals
+from .losses import LossFunction
+from .module import MakeOptimizer, RecoveryModule
 
 _ROUNDS = 10
 
@@ -33,36 +32,65 @@ def fit(
     data: Any,
     *,
     validation: Any = None,
+    loss: LossFunction | None = None,
+    optimizer: MakeOptimizer | None = None,
     steps: int | None = None,
     batch_size: int = 64,
-    learning_rate: float = 0.03,
-    weight_rate: float = 1e-4,
+    learning_rate: float | None = None,
+    weight_rate: float | None = None,
     layerwise: bool = False,
     seed: int = 0,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
     **trainer_options: Any,
 ) -> list[tuple[int, float]]:
-    """Train `net` in place, keep its best weights, and return each validation's step and loss in decibels.
-
-    It validates before training and ten times during it. `RecoveryData` describes the data, and `RecoveryModule`
-    the loss and the rates.
+    """Train any module in place, and keep its best weights. It validates before training and ten times during it.
 
     Args:
+        net: one of `sfp.nets`, or a module of your own.
+        data: `SparseSignals`, a Dataset, a DataLoader or a list. An item is `(*inputs, target)`, or a dict of keyword
+            inputs and a "target". For one of `sfp.nets` it may be b alone, which trains on the objective.
+        validation: the same kinds. By default: fresh signals, a tenth of a Dataset, or a DataLoader's first batches.
+        loss: a function of `(output, target)`. By default, the NMSE or the objective in decibels.
+        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default,
+            Adam with rates that fall to zero along a cosine.
         steps: 400 by default, or more for a network whose `training_steps` says so.
+        batch_size: items in each step, unless `data` is a DataLoader.
+        learning_rate: the default optimiser's rate for the layers' scalars, 0.03 by default. In a module that has
+            none, its rate for all weights.
+        weight_rate: its rate for matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
+        layerwise: add the layers one by one, then train them all.
+        seed: the same seed repeats a run.
+        progress: show a bar.
         checkpoint: a file that is rewritten at each validation. If it exists, the run resumes from it.
         trainer_options: passed to Lightning's `Trainer`, such as `devices=2, strategy="ddp"`.
+
+    Returns:
+        Each validation's step and loss.
+
+    Example:
+        >>> import torch, torchsfp as sfp
+        >>> model = torch.nn.Sequential(sfp.nets.LISTA(torch.randn(8, 16), depth=2), torch.nn.Linear(16, 3))
+        >>> data = torch.utils.data.TensorDataset(torch.randn(50, 8), torch.arange(50) % 3)
+        >>> sfp.fit(model, data, loss=torch.nn.functional.cross_entropy, steps=2, progress=False)[-1][0]
+        2
     """
     steps = getattr(net, "training_steps", 400) if steps is None else steps
     steps = as_count(trainer_options.pop("max_steps", steps), "steps", 1)
     batches = -(-steps // min(_ROUNDS, steps)) * trainer_options.get("accumulate_grad_batches", 1)
+    module = RecoveryModule(
+        net,
+        loss=loss,
+        optimizer=optimizer,
+        steps=steps,
+        learning_rate=learning_rate,
+        weight_rate=weight_rate,
+        layerwise=layerwise,
+    )
     with _host_as_default(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         feed = RecoveryData(data, validation, batch_size=batch_size, steps=batches, seed=seed)
-        _prepare(net, feed)
-    rates = {"learning_rate": learning_rate, "weight_rate": weight_rate}
-    mixed = isinstance(data, Signals) and data.mixed
-    module = RecoveryModule(net, steps=steps, layerwise=layerwise, per_sample=mixed, **rates)
+        module.prepare(feed)  # here, and not only in the processes that Lightning may start
     progress = trainer_options.pop("enable_progress_bar", progress)
     extra = trainer_options.pop("callbacks", None) or []
     callbacks = [*(extra if isinstance(extra, list) else [extra]), *([_Bar()] if progress else [])]
@@ -96,13 +124,6 @@ def fit(
         validations = module.validations or report.read()
     net.to(device)
     return validations
-
-
-def _prepare(net: nn.Module, feed: RecoveryData) -> None:
-    if isinstance(net, Recoverer):
-        net.prepare_for("signal" if feed.supervised else "objective")
-    if getattr(net, "learns_to_measure", False) and getattr(feed.data, "snr_db", None) is not None:
-        raise ValueError("a trainable matrix takes its own measurements, without noise, so leave snr_db out")
 
 
 class _Report(Callback):
@@ -140,7 +161,8 @@ class _Bar(Callback):
         self.bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        score = f", validation {pl_module.validations[-1][1]:.1f} dB" if pl_module.validations else ""
+        score = f", validation {pl_module.validations[-1][1]:.3g}" if pl_module.validations else ""
+        score += pl_module.criterion.unit if score else ""
         self.bar.update(self.task, completed=trainer.global_step, description=f"training{score}")
 
     def on_train_end(self, *_: Any, **__: Any) -> None:

@@ -7,122 +7,175 @@ from typing import Any
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader, IterableDataset
 
 from ..errors import warn
-from ..tensors import as_count, power, precision
+from ..nets import Recoverer
+from ..tensors import as_count, power
 from ..unrolled import Unrolled
+from .data import RecoveryData
+from .items import split_items
+from .losses import Decibels, LossFunction, Mean
 from .resuming import check_same_problem, response
 
 CHECKPOINT_VERSION = 2
 _GROWING = 0.6  # the share of a layer-by-layer run in which layers are still being added
-_SETBACK = 10.0  # decibels above the best loss. A loss above that and above the first one has diverged.
+
+MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
 
 
 class RecoveryModule(LightningModule):
-    """Trains a network from b to x, and leaves it with the weights that validated best.
-
-    The loss is in decibels: the NMSE where batches hold x, and otherwise the network's mean objective. A logarithm
-    keeps the gradient useful while the error falls by many orders of magnitude.
+    """Trains any module in a Lightning Trainer as `fit` does, and leaves it with the weights that validated best.
 
     Args:
-        steps: the length of the run, over which the rates fall to zero along a cosine.
-        learning_rate: Adam's rate for the layers' scalar corrections.
-        weight_rate: its rate for everything else, such as matrices and convolutions.
+        net: the module. An item is `(*inputs, target)`, or a dict of keyword inputs and a "target".
+        loss: a function of `(output, target)`. By default it is in decibels: the NMSE where items hold a target, and
+            otherwise the network's mean objective.
+        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default,
+            Adam at the rates below, on gradients clipped to a length of 1.
+        steps: the length of the run, over which the default rates fall to zero along a cosine.
+        learning_rate: Adam's rate for the layers' scalar corrections, 0.03 by default. In a module that has none,
+            its rate for all weights.
+        weight_rate: its rate for everything else, such as matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
         layerwise: add the layers one by one, then train them all.
-        per_sample: average the signals' own decibels, so that the hardest of a mixed set do not drown the rest.
+        per_sample: average the signals' own decibels, so that the hardest of a mixed set do not drown the rest. By
+            default this is done for `SparseSignals` with ranges.
 
     Attributes:
         validations: pairs of the step and the validation loss.
+        skipped: how many steps were left out because their gradient was not finite.
     """
 
     def __init__(
         self,
         net: nn.Module,
         *,
+        loss: LossFunction | None = None,
+        optimizer: MakeOptimizer | None = None,
         steps: int = 400,
-        learning_rate: float = 0.03,
-        weight_rate: float = 1e-4,
+        learning_rate: float | None = None,
+        weight_rate: float | None = None,
         layerwise: bool = False,
-        per_sample: bool = False,
+        per_sample: bool | None = None,
     ) -> None:
         super().__init__()
         if isinstance(net, Unrolled):
             raise TypeError("net must map b to x: wrap the stack as nets.Recoverer(A, stack, penalty=...)")
         if not any(parameter.requires_grad for parameter in net.parameters()):
             raise ValueError("net has nothing to train: name its parameters with learn=(...)")
-        if not (learning_rate > 0 and weight_rate > 0):
-            raise ValueError(f"learning_rate and weight_rate must be positive, got {learning_rate} and {weight_rate}")
+        if optimizer is not None and not callable(optimizer):
+            raise TypeError("optimizer must be a function, such as lambda parameters: torch.optim.Adam(parameters)")
+        if optimizer is not None and not (learning_rate is None and weight_rate is None):
+            raise ValueError("learning_rate and weight_rate are the default optimiser's: set the rate in optimizer")
+        if layerwise and not hasattr(net, "depth"):
+            raise ValueError(f"layerwise needs a network with layers, got {type(net).__name__}")
         self.net: Any = net
         self.steps, self.layerwise = as_count(steps, "steps", 1), layerwise
-        self.rates, self.per_sample = (learning_rate, weight_rate), per_sample
+        self.criterion = Decibels(per_sample) if loss is None else Mean(loss)
+        self._loss_function = loss  # if it is a module, it follows the network to the device
+        self.make_optimizer, self.rates = optimizer, self._default_rates(learning_rate, weight_rate)
         self.validations: list[tuple[int, float]] = []
         self.best: dict[str, Tensor] = {}
+        self.skipped = self._without_gradient = self._steps_taken = 0
+        self._prepared = False
         self._sums: list[Tensor] = []
         self._tops: list[float] = []
         self._caution = 1.0  # a factor on the rates
         # The best weights' loss, and the energy of the data on which it was measured.
         self._lowest, self._energy = math.inf, math.nan
 
+    def _default_rates(self, scalars: float | None, weights: float | None) -> tuple[float, float]:
+        if weights is None and not any(_is_correction(name) for name, _ in self.net.named_parameters()):
+            weights = scalars
+        if weights is None:
+            weights = 1e-4 if self._loss_function is None else 3e-3
+        scalars = 0.03 if scalars is None else scalars
+        if not (scalars > 0 and weights > 0):
+            raise ValueError(f"learning_rate and weight_rate must be positive, got {scalars} and {weights}")
+        return scalars, weights
+
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("bf16-true", "16-true"):
             raise ValueError(f"precision={self.trainer.precision!r} would round A for good; use 'bf16-mixed'")
+        if stage != "fit" or self._prepared:
+            return
+        # Lightning has no public way to the data before it builds the optimiser, which must follow the net's design.
+        source = self.trainer.fit_loop._data_source
+        feed = source.instance if isinstance(source.instance, RecoveryData) else source.dataloader()
+        if isinstance(feed, RecoveryData | DataLoader) and not isinstance(getattr(feed, "dataset", 0), IterableDataset):
+            self.prepare(feed)
 
-    def forward(self, b: Tensor) -> Tensor:
-        return self.net(b)
+    def prepare(self, feed: RecoveryData | DataLoader) -> None:
+        """Suit the network and the loss to what the data can teach."""
+        self._prepared = True
+        if not isinstance(self.criterion, Decibels):
+            return
+        if isinstance(feed, RecoveryData):
+            if self.criterion.per_sample is None:
+                self.criterion.per_sample = getattr(feed.data, "mixed", False)
+            if getattr(self.net, "learns_to_measure", False) and getattr(feed.data, "snr_db", None) is not None:
+                raise ValueError("a trainable matrix takes its own measurements, without noise, so leave snr_db out")
+        if isinstance(self.net, Recoverer):
+            batch = next(iter(feed.val_dataloader() if isinstance(feed, RecoveryData) else feed), None)
+            if batch is None:
+                raise ValueError("data is empty")
+            x = split_items(batch, self.net).target
+            self.net.prepare_for("objective" if x is None else "signal", x)
+
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        return self.net(*inputs, **named)
 
     def _terms(self, batch: Any, estimator: Callable[..., Tensor], **options: Any) -> Tensor:
-        """The numerator and the denominator of the loss."""
-        b, x = (*batch, None)[:2] if isinstance(batch, list | tuple) else (batch, None)
-        if x is not None and getattr(self.net, "learns_to_measure", False):
-            b = self.net.A(x)
-        estimate = estimator(b, **options)
-        if x is None:
-            objective = self.net.objective(b, estimate)
-            return torch.stack([objective.sum(), objective.new_tensor(objective.numel())])
-        if x.shape != estimate.shape:
-            raise ValueError(
-                f"items must be (b, x) with x of shape {tuple(estimate.shape[1:])}, got {tuple(x.shape[1:])}"
-            )
-        errors, sizes = (power(part).reshape(len(x), -1).sum(-1) for part in (estimate - x, x))
-        if self.per_sample:
-            floor = precision(errors) ** 2 * sizes.mean()
-            return torch.stack([((errors + floor) / (sizes + floor)).log().mean().exp(), sizes.new_ones(())])
-        return torch.stack([errors.sum(), sizes.sum()])
+        items = split_items(batch, self.net)
+        if items.target is not None and getattr(self.net, "learns_to_measure", False):
+            items = items._replace(inputs=(self.net.A(items.target),), named={})
+        return self.criterion.terms(self.net, items, estimator(*items.inputs, **items.named, **options))
 
     def training_step(self, batch: Any, _: int) -> Tensor:
+        if not self._prepared:
+            self._prepared = True
+            if isinstance(self.net, Recoverer) and self.net.aim is None and split_items(batch, self.net).target is None:
+                warn("a stream of b alone cannot be looked at before training: build the net with aim='objective'")
         options = {}
         if self.layerwise:
             options["depth"] = min(self.net.depth, 1 + int(self.net.depth * self.global_step / (_GROWING * self.steps)))
-        loss = _decibels(self._terms(batch, getattr(self.net, "unguarded", self.net), **options))
-        self.log("train_db", loss, prog_bar=True, batch_size=1)
+        loss = self.criterion.value(self._terms(batch, getattr(self.net, "unguarded", self.net), **options))
+        self.log(f"train_{self.criterion.name}", loss, prog_bar=True, batch_size=1)
         if self.trainer.world_size > 1:  # DDP expects a gradient for every parameter, used or not
             loss = loss + 0 * sum(parameter.real.sum() for parameter in self.parameters())
         return loss
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # One overflowing batch must not poison Adam's averages.
-        size = nn.utils.clip_grad_norm_(self.parameters(), 1.0)
-        if not size.isfinite():
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
+        if self.make_optimizer is None:
+            size = float(nn.utils.clip_grad_norm_(self.parameters(), 1.0))
+        else:
+            size = float(sum(gradient.abs().sum() for gradient in gradients))
+        self._steps_taken += 1
+        self._without_gradient += size == 0
+        if not math.isfinite(size):  # one overflowing batch must not poison the optimiser's averages
+            self.skipped += 1
             optimizer.zero_grad()
 
     def validation_step(self, batch: Any, _: int) -> None:
-        b = batch[0] if isinstance(batch, list | tuple) else batch
-        terms = self._terms(batch, self.net)
-        self._sums.append(torch.cat([terms, power(b).sum().to(terms.dtype)[None]]))
+        terms, first = self._terms(batch, self.net), split_items(batch, self.net).first
+        energy = terms.new_zeros(()) if first is None else power(first).sum().nan_to_num(0, 0).to(terms.dtype)
+        self._sums.append(torch.cat([terms, energy[None]]))
 
     def on_validation_epoch_end(self) -> None:
         sums = torch.stack(self._sums).sum(0)
-        loss, energy = (float(self.trainer.strategy.reduce(value)) for value in (_decibels(sums), sums[2]))
+        loss, energy = (float(self.trainer.strategy.reduce(value)) for value in (self.criterion.value(sums), sums[2]))
         self._sums.clear()
-        self.log("validation_db", loss, prog_bar=True)
+        self.log(f"validation_{self.criterion.name}", loss, prog_bar=True)
         if not math.isclose(energy, self._energy, rel_tol=1e-6):  # a loss on other data is no rival
             self._lowest, self._energy = math.inf, energy
         if loss < self._lowest:
             self.best = {name: tensor.detach().cpu().clone() for name, tensor in self.net.state_dict().items()}
             self._lowest = loss
         self.validations.append((self.global_step, loss))
-        diverged = not loss < max(self.validations[0][1], self._lowest + _SETBACK)
-        if diverged and self.best and self.trainer.state.fn == "fit" and not self.layerwise:
+        diverged = not loss < max(self.validations[0][1], self.criterion.tenfold(self._lowest))
+        if diverged and self.best and self.trainer.state.fn == "fit" and not (self.layerwise or self.make_optimizer):
             self._go_back()
 
     def _go_back(self) -> None:
@@ -141,14 +194,33 @@ class RecoveryModule(LightningModule):
                 group["lr"] = rate * self._decay(schedule.last_epoch)
 
     def on_fit_end(self) -> None:
-        if not self.best:
+        if self.validations and not self.best:
             raise ValueError("the validation loss was never finite: check the data for NaN and inf")
-        self.net.load_state_dict(self.best)
+        if self.best:
+            self.net.load_state_dict(self.best)
+        if isinstance(self.net, Recoverer):
+            self.net.end_training()
+        self._report_lost_steps()
+
+    def _report_lost_steps(self) -> None:
+        taken = self._steps_taken
+        cause = "the gradient was not finite: check the data for NaN and inf, or lower the rates"
+        if self.skipped and self.skipped == taken:
+            raise ValueError(f"all {taken} steps were skipped, since {cause}")
+        if self.skipped:
+            warn(f"{self.skipped} of {taken} steps were skipped, since {cause}")
+        if 2 * self._without_gradient > taken:
+            warn(
+                f"the gradient was zero in {self._without_gradient} of {taken} steps. If every entry falls below the "
+                "threshold, lower the network's weight or scale the data up"
+            )
 
     def configure_optimizers(self) -> Any:
+        if self.make_optimizer is not None:
+            return self.make_optimizer([parameter for parameter in self.net.parameters() if parameter.requires_grad])
         groups: tuple[list, list] = ([], [])
         for name, parameter in self.net.named_parameters():
-            groups["corrections." not in name].append(parameter)
+            groups[not _is_correction(name)].append(parameter)
         optimizer = torch.optim.Adam(
             [{"params": group, "lr": rate} for group, rate in zip(groups, self.rates, strict=True) if group],
             betas=(0.9, 0.99),
@@ -170,6 +242,7 @@ class RecoveryModule(LightningModule):
             "record": (self._lowest, self._energy),
             "caution": self._caution,
             "response": response(self.net),
+            "loss": self.criterion.name,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -178,6 +251,8 @@ class RecoveryModule(LightningModule):
             raise ValueError(
                 f"the checkpoint has version {ours.get('version')}; this release reads up to {CHECKPOINT_VERSION}"
             )
+        if ours.get("loss", Decibels.name) != self.criterion.name:
+            raise ValueError("the checkpoint is from a run with another loss: delete it, or name another")
         check_same_problem(self.net, checkpoint["state_dict"], ours.get("response"))
         if checkpoint.get("global_step", 0) >= self.steps:
             warn(f"the checkpoint has done all {self.steps} steps, so nothing is trained: raise steps", UserWarning)
@@ -186,6 +261,5 @@ class RecoveryModule(LightningModule):
         self._caution = ours.get("caution", 1.0)
 
 
-def _decibels(terms: Tensor) -> Tensor:
-    tiny = torch.finfo(terms.dtype).tiny
-    return 10 * (terms[0].clamp(min=tiny).log10() - terms[1].clamp(min=tiny).log10())
+def _is_correction(name: str) -> bool:
+    return "corrections." in name

@@ -36,8 +36,12 @@ class Signals:
         raise NotImplementedError
 
     @torch.no_grad()
-    def sample(self, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
-        """The same `count` pairs for the same seed. The global random state is left alone."""
+    def sample(self, count: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
+        """`count` pairs (b, x). A seed gives the same pairs each time, and leaves the global random state alone.
+
+        Without one they are new at each call, and follow `torch.manual_seed` as `torch.randn` does.
+        """
+        seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
         like, generator = self.A.template(), torch.Generator().manual_seed(seed)
         with torch.device("cpu"):
             x = self.draw(count, like.dtype, generator)
