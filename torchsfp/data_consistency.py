@@ -62,12 +62,12 @@ class DataConsistency(Module):
         batch = broadcast_shape(rows.shape[:-1], problem.batch_shape)
         if torch.Size(batch).numel() > max(rows.shape[:-1].numel(), torch.Size(problem.batch_shape).numel()):
             raise ValueError(
-                f"z has batch shape {tuple(rows.shape[:-1])}, which would be crossed with {problem.batch_shape} of A and b"
+                f"z has batch shape {tuple(rows.shape[:-1])}, which would be crossed with b's {problem.batch_shape}"
             )
         dtype = torch.promote_types(problem.dtype, rows.dtype)
         with without_autocast(rows):
             rows, back_projection = rows.to(dtype).expand(*batch, -1), A.rmatvec(measured.to(dtype))
-        return self.solve(rows, normal_map(A), back_projection).unflatten(-1, A.input_shape)
+        return self.solve(rows, _normal_map(A, rows), back_projection).unflatten(-1, A.input_shape)
 
     def solve(self, z: Tensor, normal: Map, back_projection: Tensor) -> Tensor:
         """The same on flat rows, given the map AᴴA and Aᴴb, which a network forms once for all its steps."""
@@ -79,8 +79,12 @@ class DataConsistency(Module):
 
         @torch.no_grad()
         def inverse(right: Tensor) -> Tensor:
+            # The steps are real, and sums over real pairs are twice as fast as those over complex numbers.
+            def shifted(pairs: Tensor) -> Tensor:
+                return torch.addcmul(_pairs(normal(_like_rows(pairs, right))), shift, pairs)
+
             with without_autocast(right):
-                return conjugate_gradients(lambda d: torch.addcmul(normal(d), shift, d), right, steps)
+                return _like_rows(conjugate_gradients(shifted, _pairs(right), steps), right)
 
         with without_autocast(z):
             image = normal(start)
@@ -92,9 +96,18 @@ class DataConsistency(Module):
             return _Implicit.apply(condition - normal(x) if image.requires_grad else condition, (x, inverse))
 
 
-def normal_map(A: Operator) -> Map:
-    """x ↦ AᴴAx on flat rows, by the operator's own `normal()` if it has a shorter way."""
-    return A.normal() if hasattr(A, "normal") else lambda x: A.rmatvec(A.matvec(x))
+def _normal_map(A: Operator, like: Tensor) -> Map:
+    """x ↦ AᴴAx on flat rows, by the operator's own `normal` if it has a shorter way."""
+    own = getattr(type(A), "normal", None)
+    return own(A, like) if own is not None else lambda x: A.rmatvec(A.matvec(x))
+
+
+def _pairs(rows: Tensor) -> Tensor:
+    return torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
+
+
+def _like_rows(pairs: Tensor, rows: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) if rows.is_complex() else pairs
 
 
 class _Implicit(torch.autograd.Function):

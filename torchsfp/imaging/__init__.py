@@ -5,10 +5,13 @@ An operator's `shape` is `(height, width)`, in which case channels count as part
 """
 
 from .blocks import BlockSensing
+from .channels import Channels
 from .coils import coil_maps
 from .convolution import Convolution
 from .data import ImageCrops, psnr, read_images
 from .denoisers import Prior, SlidingDCT
+from .film import Film
+from .mri_net import MriNet
 from .network import ConvProx, ImagingNet
 from .nufft import NUFFT
 from .penalties import Denoiser, TotalVariation, Transformed
@@ -23,13 +26,16 @@ __all__ = [
     "DCT",
     "NUFFT",
     "BlockSensing",
+    "Channels",
     "ConvProx",
     "Convolution",
     "Denoiser",
+    "Film",
     "Fourier",
     "ImageCrops",
     "ImagingNet",
     "Inpainting",
+    "MriNet",
     "Prior",
     "PriorNet",
     "Radon",

@@ -17,8 +17,6 @@ class Coils(ImageOperator):
     """What MRI operators share: the step from images to what each coil sees."""
 
     coils: Tensor | None
-    dims: int
-    sets: int
 
     @staticmethod
     def checked(
@@ -73,7 +71,6 @@ class Coils(ImageOperator):
             warn(f"coils has shape {(*extra, ...)}, which is read as a batch; for sets of maps, pass sets={extra[-1]}")
 
 
-@torch.no_grad()
 def coil_maps(
     kspace: ArrayLike,
     sets: int = 1,
@@ -86,7 +83,7 @@ def coil_maps(
     """Sensitivities by ESPIRiT (Uecker et al., 2014), from centred k-space `(..., coils, height, width)`.
 
     They have its shape or, for several sets, `(..., sets, coils, height, width)`; then pass `sets` to `Fourier` too.
-    Each sample's fully sampled centre is found from its zeros.
+    Each sample's fully sampled centre is found from its zeros. The work is done on the CPU, and has no gradient.
 
     Args:
         sets: 2 where the object is wider than the field of view, so that it folds over.
@@ -96,23 +93,26 @@ def coil_maps(
         crop: a map is zero where its eigenvalue is below this.
     """
     kspace = as_tensor(kspace, "kspace")
+    if kspace.requires_grad and torch.is_grad_enabled():
+        raise ValueError("coil_maps has no gradient, but kspace requires one: pass kspace.detach()")
     if dims not in (2, 3) or kspace.ndim <= dims or not kspace.isfinite().all():
         sides = "depth, height, width" if dims == 3 else "height, width"
         raise ValueError(f"kspace must be finite, of shape (..., coils, {sides}); got shape {tuple(kspace.shape)}")
     one = kspace.shape[-1 - dims :]
     if as_count(sets, "sets", 1) > one[0]:
         raise ValueError(f"sets must be at most the {one[0]} coils, got {sets}")
-    samples = kspace.to(complex_dtype(kspace.dtype)).reshape(-1, *one)
+    # A small eigenproblem for each pixel suits the host: CUDA cannot hold the batch, and MPS has no eigh.
+    samples = kspace.detach().cpu().to(complex_dtype(kspace.dtype)).reshape(-1, *one)
     maps = samples.new_empty(len(samples), sets, *one)
     for sample, found in zip(samples, maps, strict=True):
         centre = _centre(sample, as_count(calibration, "calibration", 1))
         found.copy_(_eigenmaps(_correlations(centre, threshold), one[1:], sets, crop, centre))
-    return maps.reshape(*kspace.shape[: -1 - dims], *([sets] if sets > 1 else []), *one)
+    return maps.reshape(*kspace.shape[: -1 - dims], *([sets] if sets > 1 else []), *one).to(kspace.device)
 
 
 def _centre(kspace: Tensor, longest: int) -> Tensor:
     """The fully sampled box around the middle, grown one face at a time, and scaled to a peak of 1."""
-    sampled, grid = (kspace != 0).any(0).cpu(), kspace.shape[1:]
+    sampled, grid = (kspace != 0).any(0), kspace.shape[1:]
     box = [slice(size // 2, size // 2 + 1) for size in grid]
     for growth in range(2 * longest):
         for axis, side in enumerate(box):

@@ -44,16 +44,35 @@ class TotalVariation(ImagePenalty, AnalysisPenalty):
     Args:
         alpha: makes it weight·Σ(‖∇x‖₁ − α‖∇x‖₂), for α from 0 to 1 (Lou et al., 2015). 0 is anisotropic variation,
             and more is not convex.
-        dims: 3 takes differences between the slices of a volume too.
+        dims: 3 takes differences between the slices of a volume, or the frames of a `Film`, too.
+        scales: a factor on the differences along each of those axes. With `dims=3`, (1, 0, 0) is in time alone.
     """
 
-    def __init__(self, weight: ArrayLike, shape: Sequence[int], *, alpha: float | None = None, dims: int = 2) -> None:
+    scales: tuple[float, ...] | None = None
+
+    def __init__(
+        self,
+        weight: ArrayLike,
+        shape: Sequence[int],
+        *,
+        alpha: float | None = None,
+        dims: int = 2,
+        scales: Sequence[float] | None = None,
+    ) -> None:
         super().__init__(weight, shape)
         if dims not in (2, min(3, len(self.shape))):
             raise ValueError(f"dims must be 2, or 3 with shape=(depth, height, width); got {dims} and {self.shape}")
         if alpha is not None and not 0 <= alpha <= 1:
             raise ValueError(f"alpha must lie in 0 to 1, got {alpha}")
+        if scales is not None and (
+            len(scales) != dims or not any(scales) or not all(0 <= s < math.inf for s in scales)
+        ):
+            raise ValueError(f"scales must be {dims} non-negative numbers that are not all 0, got {scales}")
         self.alpha, self.dims, self.convex = alpha, dims, not alpha
+        self.scales = None if scales is None else tuple(map(float, scales))
+
+    def _scaled(self, parts: Sequence[Tensor]) -> Sequence[Tensor]:
+        return parts if self.scales is None else [scale * part for scale, part in zip(self.scales, parts, strict=True)]
 
     def convex_part(self) -> Penalty:
         return self if self.convex else self.replace(alpha=0.0, convex=True)
@@ -61,13 +80,13 @@ class TotalVariation(ImagePenalty, AnalysisPenalty):
     def analyse(self, x: Tensor) -> Tensor:
         image = x.unflatten(-1, self.shape)
         parts = [pad(image.diff(dim=axis), _at_end(axis, 0)) for axis in range(-self.dims, 0)]
-        return torch.cat([part.flatten(-len(self.shape)) for part in parts], -1)
+        return torch.cat([part.flatten(-len(self.shape)) for part in self._scaled(parts)], -1)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
         parts = coefficients.unflatten(-1, (self.dims, *self.shape)).unbind(-1 - len(self.shape))
         first, *rest = (
             pad(part.narrow(axis, 0, part.shape[axis] - 1), _at_end(axis, 1)).diff(dim=axis)
-            for axis, part in enumerate(parts, -self.dims)
+            for axis, part in enumerate(self._scaled(parts), -self.dims)
         )
         return -sum(rest, first).flatten(-len(self.shape))
 
@@ -93,10 +112,13 @@ class TotalVariation(ImagePenalty, AnalysisPenalty):
         return (slope if previous is None else torch.where(size > 0, slope, self._field(previous))).flatten(-2)
 
     def gain(self, x: Tensor) -> Tensor:
-        return column(4.0 * self.dims, x)
+        return column(4.0 * sum(scale**2 for scale in self.scales or [1] * self.dims), x)
 
     def spectrum(self, x: Tensor) -> Spectrum:
-        return Spectrum(laplacian(self.shape[-self.dims :], x), self.shape, self.dims)
+        sides = self.shape[-self.dims :]
+        parts = [laplacian((side,), x).reshape(-1, *[1] * (self.dims - axis)) for axis, side in enumerate(sides, 1)]
+        first, *rest = self._scaled(self._scaled(parts))
+        return Spectrum(sum(rest, first), self.shape, self.dims)
 
 
 def _at_end(axis: int, before: int) -> tuple[int, ...]:

@@ -59,6 +59,8 @@ class Radon(ImageOperator):
         angles = as_tensor(angles, "angles")
         if angles.ndim != 1 or not len(angles) or not angles.isfinite().all():
             raise ValueError(f"angles must be a number of views or a list of finite degrees, got {angles}")
+        if angles.requires_grad:
+            raise ValueError("Radon has no gradient for its angles, but they require one: pass angles.detach()")
         if convention not in ("centred", "skimage"):
             raise ValueError(f"convention must be 'centred' or 'skimage', got {convention!r}")
         if not 0 < spacing < math.inf or (centre is not None and not math.isfinite(centre)):

@@ -10,16 +10,21 @@ from torch import Tensor
 from ..devices import built_on_host
 from ..operators import Select
 from ..operators.base import flatten
+from ..operators.functions import Function
 from ..tensors import ArrayLike, as_tensor, column, like, widest
 from .base import ImageOperator, image_shape
+from .cartesian_normal import cartesian_normal
 from .coils import Coils
+
+_ROUNDING = 1e-4  # by which a straight-through mask may miss 0 and 1
 
 
 class Inpainting(ImageOperator):
     """Keeps the pixels where `mask`, `(height, width)`, is true. The measurements are those pixels, in row order.
 
     With batch dimensions in front, there is a mask for each sample. Their counts differ, so the measurements are
-    then whole images, with zeros where nothing was measured.
+    then whole images, with zeros where nothing was measured. So they are for a mask that requires a gradient, or
+    that has weights between 0 and 1.
 
     Args:
         dims: 3 for the mask of a volume, `(depth, height, width)`.
@@ -33,35 +38,48 @@ class Inpainting(ImageOperator):
         mask = as_tensor(mask, "mask")
         if dims not in (2, 3):
             raise ValueError(f"dims must be 2 or 3, got {dims}")
-        if mask.ndim < dims or not ((mask == 0) | (mask == 1)).all() or not mask.flatten(-dims).any(-1).all():
+        valid = mask.ndim >= dims and not mask.is_complex() and ((mask - 0.5).abs() <= 0.5 + _ROUNDING).all()
+        if not valid or not mask.flatten(-dims).any(-1).all():
             sides = "depth, height, width" if dims == 3 else "height, width"
-            raise ValueError(f"mask must be ({sides}), of 0 and 1, and not all 0; got shape {tuple(mask.shape)}")
-        self.grid, self.dims = tuple(mask.shape[-dims:]), dims
+            raise ValueError(f"mask must be ({sides}), from 0 to 1, and not all 0; got shape {tuple(mask.shape)}")
+        self.grid = tuple(mask.shape[-dims:])
         shape = self.grid if shape is None else tuple(shape)
         if shape[-dims:] != self.grid:
             raise ValueError(f"mask has shape {tuple(mask.shape)}, but the images have {shape[-dims:]}")
-        kept = (int(mask.count_nonzero()),) if mask.ndim == dims else self.grid
-        super().__init__(shape, (*copies, *kept), dims)
-        self.register_data("mask", None, dims=dims)
-        self.mask = mask != 0
-        self.select = Select(self.mask.flatten(), mask.numel()) if mask.ndim == dims else None
+        weighs = mask.requires_grad or not ((mask == 0) | (mask == 1)).all()
+        packs = mask.ndim == dims and not weighs
+        super().__init__(shape, (*copies, *((int(mask.count_nonzero()),) if packs else self.grid)), dims)
+        self.register_data("mask", mask if weighs else None, dims=dims)
+        if not weighs:
+            self.mask = mask != 0
+        self.select = Select(self.mask.flatten(), mask.numel()) if packs else None
         self.frame_bound = None if self.select is None else 1.0
 
     def pack(self, full: ArrayLike) -> Tensor:
         """The measurements, out of a full `(..., height, width)` array such as zero-filled k-space."""
-        flat = flatten(as_tensor(full, "full"), self.grid, "the full array")
-        return self.unpack(flat.unflatten(-1, self.grid)) if self.select is None else self.select.matvec(flat)
+        full = as_tensor(full, "full")
+        flatten(full, self.grid, "the full array")
+        if self.select is None and full.ndim >= len(self.output_shape):
+            self.check_batch(tuple(full.shape[: -len(self.output_shape)]), "the full array")
+        return self._kept(full)
+
+    def _kept(self, full: Tensor) -> Tensor:
+        return self.unpack(full) if self.select is None else self.select.matvec(full.flatten(-self.dims))
+
+    def _aligned_mask(self, x: Tensor) -> Tensor:
+        """With an axis for the channels and the coils, which share it."""
+        between = [1] * (len(self.output_shape) - (self.dims if self.select is None else 1))
+        mask = self.mask.reshape(*self.mask.shape[: -self.dims], *between, *self.grid)
+        return like(mask, x) if mask.is_floating_point() else mask.to(x.device)
 
     def unpack(self, measurements: Tensor) -> Tensor:
         """The full array, with zeros where nothing was measured."""
         if self.select is None:
-            between = [1] * (len(self.output_shape) - self.dims)
-            mask = self.mask.reshape(*self.mask.shape[: -self.dims], *between, *self.grid)
-            return measurements * mask.to(measurements.device)
+            return measurements * self._aligned_mask(measurements)
         return self.select.rmatvec(flatten(measurements, self.output_shape[-1:], "b")).unflatten(-1, self.grid)
 
     def measure(self, images: Tensor) -> Tensor:
-        return self.pack(images)
+        return self._kept(images)
 
     def back_project(self, measurements: Tensor) -> Tensor:
         return self.unpack(measurements)
@@ -77,7 +95,7 @@ class Fourier(Coils, Inpainting):
     """MRI: the centred, orthonormal Fourier transform, kept where `mask` is true. With one coil it is a tight frame.
 
     Args:
-        mask: as for `Inpainting`.
+        mask: as for `Inpainting`. Beside coils for each sample, it may keep their axis: `(batch, 1, height, width)`.
         coils: sensitivities `(coils, height, width)`, shared or with batch dimensions in front.
         sets: more than 1 takes coils `(sets, coils, height, width)` from `coil_maps`. x has an image for each set.
         dims: 3 for a volume.
@@ -96,8 +114,13 @@ class Fourier(Coils, Inpainting):
         sets: int = 1,
         dims: int = 2,
     ) -> None:
-        grid = tuple(as_tensor(mask, "mask").shape[-dims:])
-        coils, shape = self.checked(coils, sets, grid, shape)
+        mask = as_tensor(mask, "mask")
+        coils, shape = self.checked(coils, sets, tuple(mask.shape[-dims:]), shape)
+        batch = () if coils is None else tuple(coils.shape[: -1 - dims - (sets > 1)])
+        if batch and mask.shape[:-dims] == (*batch, 1):
+            if isinstance(mask, torch.nn.Parameter):  # a view of it would not be trained with the module
+                raise ValueError(f"a trainable mask must have shape {(*batch, *mask.shape[-dims:])}, with no coil axis")
+            mask = mask.squeeze(-1 - dims)
         copies = () if coils is None else (coils.shape[-1 - dims],)
         super().__init__(mask, shape, dims=dims, copies=copies)
         self.keep_coils(coils, sets)
@@ -135,6 +158,17 @@ class Fourier(Coils, Inpainting):
         spectra = kept.new_zeros(*kept.shape[:-1], math.prod(self.grid))
         spectra = spectra.index_copy_(-1, self.index.to(kept.device), kept).unflatten(-1, self.grid)
         return self.from_coils(torch.fft.ifftn(spectra, dim=tuple(range(-self.dims, 0)), norm="ortho"))
+
+    def normal(self, like: Tensor) -> Function:
+        if self.sets > 1:
+            return super().normal(like)
+        mask, shape = self._aligned_mask(like), self.input_shape
+        if self.coils is None:
+            mask, maps = mask.unsqueeze(-1 - self.dims), like.new_ones(1, *self.grid)
+        else:
+            maps = self._sensitivities(like).to(like.dtype)
+        apply = cartesian_normal(mask.square() if mask.is_floating_point() else mask, maps, self.dims)
+        return lambda x: apply(x.unflatten(-1, shape)).flatten(-len(shape)) if x.numel() else x
 
     def estimate_norm(self, like: Tensor) -> Tensor:
         return self.coil_norm(like)

@@ -1,4 +1,4 @@
-"""A matrix-free operator from one or two functions."""
+"""A matrix-free operator from one or two functions, and the gradient of a fixed linear map."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,13 +14,45 @@ from .base import Operator
 Function = Callable[[Tensor], Tensor]
 
 
+def linear_product(apply: Function, adjoint: Function, x: Tensor) -> Tensor:
+    """apply(x), for a linear map. If the map is fixed, the backward pass is its adjoint, and nothing is kept for it."""
+    if not (torch.is_grad_enabled() and x.requires_grad) or _is_transformed():
+        return apply(x)
+    y = apply(x.detach())
+    # Only the result can tell whether a function closes over something that trains.
+    return apply(x) if y.requires_grad else _FixedProduct.apply(x, (y, adjoint))
+
+
+def _is_transformed() -> bool:
+    """Tracers, `torch.func` and forward-mode differentiation must see the map's own operations."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+class _FixedProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, product: tuple[Tensor, Function]) -> Tensor:
+        (y, ctx.adjoint), ctx.is_complex = product, x.is_complex()
+        return y.detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        pulled = ctx.adjoint(gradient.resolve_conj())
+        return pulled if ctx.is_complex else pulled.real, None
+
+
 class LinearOperator(Operator):
     """Wraps `forward`, from `(batch, n)` to `(batch, m)`, and its `adjoint`.
 
     The functions must treat every sample alike, because solvers pass them any subset of the batch.
 
     Args:
-        adjoint: found by autograd if omitted, at the cost of one more `forward` for each product.
+        adjoint: found by autograd if omitted, at the cost of one more `forward` for each product. If it is given
+            and the functions hold nothing that trains, it is also the backward pass.
         shape: `(m, n)`. Either may be a tuple, for functions on images.
         dtype: the dtype that the functions need, if they need one.
         device: where the functions' tensors are. By default it is found by trying them.
@@ -60,19 +92,24 @@ class LinearOperator(Operator):
         return self.declared_dtype
 
     def matvec(self, x: Tensor) -> Tensor:
+        return self._measure(x) if self.adjoint_function is None else linear_product(self._measure, self.rmatvec, x)
+
+    def _measure(self, x: Tensor) -> Tensor:
         return self._call(self.function, "forward", x, self.input_shape, self.output_shape)
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        assert self.adjoint_function is not None
+        return self._call(self.adjoint_function, "adjoint", y, self.output_shape, self.input_shape)
 
     def rmatvec(self, y: Tensor) -> Tensor:
         if self.adjoint_function is not None:
-            return self._call(self.adjoint_function, "adjoint", y, self.output_shape, self.input_shape)
+            return linear_product(self._back_project, self.matvec, y)
         differentiable = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(*y.shape[:-1], self.shape[1], dtype=y.dtype, device=y.device, requires_grad=True)
             try:
                 image = self.matvec(x)
-            except RuntimeError as error:
-                if "inference tensor" not in str(error).lower():
-                    raise
+            except RuntimeError:  # it may hold inference tensors; any other fault is raised again
                 with _CopyInferenceTensors():
                     image = self.matvec(x)
             if not image.requires_grad:

@@ -1,0 +1,57 @@
+"""An operator on a sequence of frames, each measured in its own way."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..batched import Batched
+from ..operators import Operator
+from ..tensors import as_count
+
+
+class Film(Operator):
+    """Joins the last axis of A's batch into one sample, so that a penalty can act along time.
+
+    It maps `(..., frames, *A.input_shape)` to `(..., frames, *A.output_shape)`. Frame t meets A's mask, coils,
+    trajectory or kernel number t, or the one that all frames share.
+
+        >>> masks = torch.stack([imaging.line_mask((8, 8), 2, seed=frame) for frame in range(5)])
+        >>> imaging.Film(imaging.Fourier(masks)).input_shape
+        (5, 8, 8)
+
+    Args:
+        A: an operator on one frame, with data of batch shape `(..., frames)`.
+        frames: how many there are, if all of A's data is shared.
+    """
+
+    def __init__(self, A: Operator, frames: int | None = None) -> None:
+        if not isinstance(A, Operator):
+            raise TypeError(f"A must be an operator, such as Fourier(masks); got {type(A).__name__}")
+        own = A.batch_shape[-1] if A.batch_shape else None
+        if own is None and frames is None:
+            raise ValueError("A has no data for each frame, so Film needs frames")
+        count = as_count(own if frames is None else frames, "frames", 1)
+        if own not in (None, 1, count):
+            raise ValueError(f"frames is {count}, but A has data for {own}")
+        super().__init__((count, *A.output_shape), (count, *A.input_shape))
+        self.frames, self.frame_bound, self.operator = count, A.frame_bound, _with_frames(A)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.operator.matvec(x.unflatten(-1, (self.frames, self.operator.shape[1]))).flatten(-2)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.operator.rmatvec(y.unflatten(-1, (self.frames, self.operator.shape[0]))).flatten(-2)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"A": self.operator, "frames": self.frames}
+
+
+def _with_frames(piece: Batched) -> Any:
+    """A copy that shares the tensors, and counts their last batch axis as part of a sample."""
+    twin = piece.replace(
+        **{name: _with_frames(part) for name, part in piece.named_children() if isinstance(part, Batched)}
+    )
+    for name, tensor, dims in piece.own_data():
+        if tensor.ndim > dims:
+            twin._sample_dims[name] = dims + 1
+    return twin
