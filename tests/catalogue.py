@@ -91,6 +91,7 @@ LAYERS = {
     "ADMM on a ball": Example(
         sfp.ADMM, lambda A, b: sfp.Problem(A, sfp.L2Ball(b, 0.1), penalty=sfp.L1(0.05)), never_waits=True
     ),
+    "AnnealedADMM": Example(lambda: sfp.AnnealedADMM(16), never_waits=True),
     "PrimalDual": Example(sfp.PrimalDual, never_waits=True),
     "PlugAndPlay": Example(sfp.PlugAndPlay, never_waits=True),
     "IHT": Example(lambda: sfp.IHT(3), sfp.Problem, never_waits=True),

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import imaging, nets, schedules, training
 from .data_consistency import DataConsistency
-from .errors import ConvergenceWarning, ParameterWarning
+from .errors import ConvergenceWarning, DesignWarning, ParameterWarning
 from .io import load, save
 from .layers import (
     ADMM,
@@ -18,6 +18,7 @@ from .layers import (
     OMP,
     VAMP,
     AcceleratedFBS,
+    AnnealedADMM,
     Barycentric,
     DouglasRachford,
     ExtendedCQ,
@@ -80,11 +81,13 @@ __all__ = [
     "VAMP",
     "AcceleratedFBS",
     "Affine",
+    "AnnealedADMM",
     "Barycentric",
     "Bounds",
     "Box",
     "ConvergenceWarning",
     "DataConsistency",
+    "DesignWarning",
     "DoseVolume",
     "DouglasRachford",
     "ElasticNet",

@@ -17,7 +17,7 @@ class Module(nn.Module):
     """An `nn.Module` whose complex tensors follow `.double()`, `.float()` and `.to(dtype)` too."""
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("torchsfp."):
+        if cls.__module__.startswith("torchsfp.") and not cls.__module__.endswith(".frozen"):
             storable(cls)
 
     narrows: ClassVar[bool] = True  # whether its own float64 tensors become float32 on a device without float64
@@ -100,9 +100,13 @@ class Batched(Module):
 
     def own_data(self) -> Iterator[tuple[str, Tensor, int]]:
         """This module's tensors, each with its name and the number of dimensions that make one sample."""
-        for name, tensor in (*self._buffers.items(), *self._parameters.items()):
+        for name, tensor in (*self._buffers.items(), *self._parameters.items(), *self._parametrized().items()):
             if tensor is not None:
                 yield name, tensor, min(tensor.ndim, self._sample_dims.get(name, tensor.ndim))
+
+    def _parametrized(self) -> dict[str, Tensor]:
+        """The present values of the tensors that `register_parametrization` has taken over."""
+        return {name: getattr(self, name) for name in self._modules.get("parametrizations") or ()}  # type: ignore
 
     def pieces(self) -> Iterator["Batched"]:
         """This module and every batched module inside it."""
@@ -139,10 +143,14 @@ class Batched(Module):
 
     def replace(self, **members: Any) -> Self:
         """A shallow copy with some tensors or submodules exchanged, unchecked."""
-        twin = object.__new__(type(self))
+        parametrized = self._parametrized()
+        twin = object.__new__(type(self).__bases__[0] if parametrized else type(self))
         twin.__dict__.update(self.__dict__)
         for store in ("_buffers", "_parameters", "_modules", "_sample_dims"):
             twin.__dict__[store] = dict(self.__dict__[store])
+        if parametrized:  # the copy holds their values: to assign to one would overwrite the original's parameter
+            del twin._modules["parametrizations"]
+            twin._buffers.update(parametrized)
         for name, member in members.items():
             if name in twin._buffers or name in twin._parameters:
                 twin._parameters.pop(name, None)

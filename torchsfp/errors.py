@@ -1,9 +1,9 @@
 """Warnings, and the message for a missing optional package."""
 
 import importlib
+import sys
 import warnings
 from pathlib import Path
-from sys import _getframe
 from types import FrameType, ModuleType
 
 _EXTRAS = {"h5py": "hdf5", "pywt": "imaging", "skimage": "imaging", "sklearn": "sklearn"}
@@ -18,13 +18,31 @@ class ParameterWarning(UserWarning):
     """A parameter lies outside the range in which its method is proven to converge."""
 
 
+class DesignWarning(UserWarning):
+    """A network has changed its design or its weight to suit its data or a stored state."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first line outside this package and torch."""
-    frame: FrameType | None = _getframe()
+    frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (Path(__file__).parent.name, "torch"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def refuse_complex_onnx() -> None:
+    """Call this on complex data. The exporter's own error would name some operator, and not the cause."""
+    if _exports_to_onnx():
+        raise ValueError("ONNX has no complex numbers, so a network on complex data cannot be exported to it")
+
+
+def _exports_to_onnx() -> bool:
+    return "torch.onnx" in sys.modules and sys.modules["torch.onnx"].is_in_onnx_export()
+
+
+# As `torch.compiler.assume_constant_result` does, without importing Dynamo, which would take the answer to be no.
+_exports_to_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def require(module: str, purpose: str) -> ModuleType:

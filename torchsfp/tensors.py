@@ -45,7 +45,13 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 def has_values(tensor: Tensor) -> bool:
     """False while tracing or simulating, when a tensor has a shape but cannot be read."""
-    return not torch.compiler.is_compiling() and not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+    tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return not tracing and not tensor.is_meta and type(tensor).__name__ != "FakeTensor"
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether code may branch on the values, which it cannot under `vmap` either."""
+    return has_values(tensor) and not torch._C._are_functorch_transforms_active()
 
 
 def non_negative(value: Any, name: str, *, finite: bool = True) -> Tensor:
@@ -124,6 +130,11 @@ def length(x: Tensor) -> Tensor:
     """‖x‖₂ for each row. Slower than `norm`, but tiny or huge entries neither underflow nor overflow."""
     scale = x.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(real_dtype(x.dtype)).tiny ** 0.75)
     return (norm(x / scale) * scale).squeeze(-1)
+
+
+def conjugate(x: Tensor) -> Tensor:
+    """The complex conjugate. A lazy one would hand a parameter a gradient that torch's optimisers refuse."""
+    return x.conj_physical() if x.requires_grad and x.is_complex() else x.conj()
 
 
 def power(x: Tensor) -> Tensor:

@@ -1,18 +1,21 @@
 """Saving a network as its constructor's arguments and its weights."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..errors import DesignWarning
 from ..operators.convert import is_scipy_sparse
 from ..storable import STORABLE, saved_arguments
 from .container import read_container, write_container
+from .legacy import RENAMED_CLASSES
 from .outputs import FilePath
 
 KIND = "torchsfp network"
-VERSION = 2
+VERSION = 3
 
 
 def save(net: nn.Module, path: FilePath) -> None:
@@ -101,7 +104,10 @@ def load(path: FilePath, **parts: Any) -> Any:
         net = _class(description["class"], path)(
             **{name: parts[name] if name in parts else decode(saved[name]) for name in saved}
         )
-    net.load_state_dict({name: tensors[key].clone() for name, key in description["weights"].items()}, assign=True)
+    with warnings.catch_warnings():
+        # Nobody holds the parameters yet. A LISTA that is not its paper's network still says so.
+        warnings.filterwarnings("ignore", "(?!.*not its paper's)", DesignWarning)
+        net.load_state_dict({name: tensors[key].clone() for name, key in description["weights"].items()}, assign=True)
     return net
 
 
@@ -110,6 +116,7 @@ class _OwnCode(Exception):
 
 
 def _class(name: str, path: FilePath) -> type:
+    name = RENAMED_CLASSES.get(name, name)
     if name not in STORABLE:
         raise ValueError(f"{path} names the class {name!r}, which this release does not have: upgrade torchsfp")
     return STORABLE[name]

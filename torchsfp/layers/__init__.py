@@ -2,6 +2,7 @@
 
 from .accelerated_fbs import AcceleratedFBS
 from .admm import ADMM
+from .annealed import AnnealedADMM
 from .base import Layer
 from .cq import CQ, SelfAdaptiveCQ
 from .dca import DCA
@@ -32,6 +33,7 @@ __all__ = [
     "OMP",
     "VAMP",
     "AcceleratedFBS",
+    "AnnealedADMM",
     "Barycentric",
     "DouglasRachford",
     "ExtendedCQ",

@@ -29,7 +29,7 @@ class IHT(ForwardBackward):
         self.sparsity, self.support = sparsity, Sparse(sparsity)
 
     def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
-        return 1 / (problem.lipschitz(x) + (problem.C is not None))
+        return 1 / (problem.lipschitz(x) + float(problem.C is not None))
 
     def gradient(self, problem: Problem, x: Tensor) -> Tensor:
         gradient = problem.gradient(x)

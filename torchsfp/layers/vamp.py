@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..operators import Dense
-from ..operators.ridge import SpectralRidge, multiply
+from ..operators.ridge import multiply, shared
 from ..problem import Certificate, Problem
 from ..sets import Point
-from ..tensors import length, nonzero, power, precision, ratio
+from ..tensors import conjugate, length, nonzero, power, precision, ratio, without_autocast
 from .base import Layer, Setting, counter
 
 
@@ -29,11 +29,17 @@ class Beliefs(NamedTuple):
 
 
 class State(NamedTuple):
-    """`b` is in the basis U, and `outside` is its energy outside A's range."""
+    """A and b in the basis of A's left singular vectors: `rows` is UᴴA, and `gains` are its rows' squared lengths.
+
+    `outside` is b's energy outside that basis. `coupling` is the rest of UᴴAAᴴU. It is zero, and is held only for its
+    gradient if A trains, since that of U itself is infinite where singular values tie.
+    """
 
     x: Tensor
     beliefs: Beliefs
-    svd: SpectralRidge
+    rows: Tensor
+    gains: Tensor
+    coupling: Tensor | None
     b: Tensor
     outside: Tensor
     unit: Tensor
@@ -42,6 +48,19 @@ class State(NamedTuple):
 
 def _total(x: Tensor) -> Tensor:
     return x.sum(-1, keepdim=True)
+
+
+def _rotated(A: Dense, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """U, UᴴA and the coupling of `State`. The first dimension of each is 1 or the batch."""
+    if not (A.trains and torch.is_grad_enabled()):
+        U, values, Vh = A.svd(x)
+        return U, values.unsqueeze(-1) * Vh, None
+    matrix = A.entries(x).reshape(-1, *A.shape)
+    U = torch.linalg.svd(matrix.detach(), full_matrices=A.shape[0] > A.shape[1]).U  # A's range moves as it trains
+    with without_autocast(x):
+        rows = U.mH @ matrix
+        gram = rows @ conjugate(rows).mT
+    return U, rows, (gram - gram.detach()) * (1 - torch.eye(gram.shape[-1], dtype=x.dtype, device=x.device))
 
 
 class VAMP(Layer):
@@ -67,18 +86,19 @@ class VAMP(Layer):
 
     def start(self, problem: Problem, x: Tensor) -> State:
         assert isinstance(problem.A, Dense)
-        (m, n), svd = problem.A.shape, problem.A.ridge(x)
-        b = problem.Q.project(problem.A.matvec(x))
-        gain = nonzero(length(svd.values.detach())).unsqueeze(-1) / math.sqrt(m)
-        size = nonzero(length(b.detach())).unsqueeze(-1) / math.sqrt(m)
-        svd, b = svd._replace(values=svd.values / gain), b / size
-        encoded = svd.encode(b)
-        outside = _total(power(b - multiply(encoded, svd.U.squeeze(0).mT)))
-        strength = _total(power(b)) / nonzero(_total(svd.values.square())) + precision(x) ** 2
+        (m, n), b = problem.A.shape, problem.Q.project(problem.A.matvec(x))
+        U, rows, coupling = _rotated(problem.A, x)
+        gain, size = (nonzero(length(part)).unsqueeze(-1) / math.sqrt(m) for part in (rows.flatten(1), b))
+        rows, b = rows / gain.unsqueeze(-1), b / size
+        gains = power(rows).sum(-1)
+        coupling = None if coupling is None else coupling / gain.square().unsqueeze(-1)
+        encoded = multiply(b, shared(U).conj())
+        outside = _total(power(b - multiply(encoded, shared(U).mT)))
+        strength = _total(power(b)) / nonzero(_total(gains)) + precision(x) ** 2
         density = torch.full_like(strength, min(m / n, 1) / 4)
         noise = 1e-3 * (_total(power(b)) / m + strength)
         beliefs = Beliefs(x, x * gain / size, strength, density, strength / density, noise)
-        return State(x, beliefs, svd, encoded, outside, size / gain, counter(x))
+        return State(x, beliefs, rows, gains, coupling, encoded, outside, size / gain, counter(x))
 
     def forward(self, state: State, problem: Problem) -> State:
         old, k = state.beliefs, state.k
@@ -89,23 +109,31 @@ class VAMP(Layer):
         damping = self.value("damping", 0.7, k)
         message, spread = old.message + damping * (message - old.message), old.spread * (spread / old.spread) ** damping
         x = state.unit * estimate
+        if "damping" in self.learned:  # in the last layer its gradient is zero, and DDP cannot do with none
+            x = x + 0 * damping
         return state._replace(x=x, beliefs=Beliefs(x, message, spread, density, variance, noise), k=k + 1)
 
     def _linear_step(self, state: State, m: int) -> tuple[Tensor, Tensor, Tensor]:
         """The message to the denoiser, its error variance, and the refitted noise variance."""
-        old, svd, k = state.beliefs, state.svd, state.k
-        gains, floor = svd.values.square(), precision(state.x) ** 2
-        miss = state.b - svd.analyse(old.message)
+        old, rows, gains, k, floor = state.beliefs, shared(state.rows), state.gains, state.k, precision(state.x) ** 2
+        miss = state.b - multiply(old.message, rows.mT)
         spread, noise = old.spread + floor, old.noise + floor
 
+        def whitened(spread: Tensor, noise: Tensor) -> Tensor:
+            """(spread·AAᴴ + noise·I)⁻¹ times `miss`."""
+            variances = gains * spread + noise
+            if state.coupling is None:
+                return miss / variances
+            return (miss - spread * multiply(miss / variances, shared(state.coupling).mT)) / variances
+
         # Each entry of `miss` has variance gain·spread + noise. MacKay's update refits the noise much faster than EM's.
-        share = noise / (gains * spread + noise)
-        noise = (_total(share.square() * power(miss)) + state.outside) / (_total(share) + m - gains.shape[-1]) + floor
+        share, unexplained = noise / (gains * spread + noise), _total(power(noise * whitened(spread, noise)))
+        noise = (unexplained + state.outside) / (_total(share) + m - gains.shape[-1]) + floor
         spread, assumed = self.value("spread", spread, k), self.value("noise", noise, k)
 
         share = gains * spread / (gains * spread + assumed)
         seen = (_total(share) / old.message.shape[-1]).clamp(1e-6, 1 - precision(state.x))
-        correction = svd.synthesise(share / nonzero(svd.values) * miss)
+        correction = multiply(spread * whitened(spread, assumed), conjugate(rows))
         return old.message + correction / seen, spread * (1 - seen) / seen + floor, noise
 
     def _denoise(self, noisy: Tensor, error: Tensor, old: Beliefs, k: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -2,14 +2,17 @@
 
 import copy
 import inspect
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
 
-from ..batched import Module
+from ..batched import Batched, Module
+from ..errors import refuse_complex_onnx, warn
+from ..io.legacy import upgrade_recoverer
 from ..layers import FBS, Layer
 from ..operators import Dense, Operator, as_operator
+from ..operators.atoms import Atoms
 from ..operators.base import flatten
 from ..operators.convert import OperatorLike
 from ..operators.preconditioned import Preconditioned, least_coherent
@@ -17,28 +20,35 @@ from ..penalties import Penalty
 from ..problem import Problem
 from ..sets import Set
 from ..solving import Solution, solve
-from ..tensors import ArrayLike, has_values, real_dtype
+from ..tensors import ArrayLike, has_values, is_readable, real_dtype
 from ..unrolled import Unrolled
 from .safeguard import best_multiple, bounded, descending
 
 Aim = Literal["signal", "objective"]
 AIMS = (None, *get_args(Aim))
+Piece = TypeVar("Piece", bound=Batched | None)
 
 
 class Recoverer(Module):
     """Makes any `Unrolled` stack a network from b to x, which `fit` can train and `save` can store.
 
     Args:
-        A: shared by all samples. The network keeps its own copy.
-        learn_matrix: train a dense A too.
-        aim: sets the safeguard. For "objective", each layer's estimate is at least as low as a classical step from the
-            one before. For "signal", one that fits b worse than zero does is replaced by the classical method's.
-            None means no safeguard, until `fit` trains on b alone.
+        A: `(m, n)` or an operator. The network keeps its own copy, unless A requires a gradient: then it is shared,
+            trains with the network, and all that follows from it is computed afresh at each call.
+        stack: the layers.
+        penalty: as for `Problem`.
+        C: as for `Problem`.
+        learn_matrix: train a dense A too. Its columns keep their lengths, and `net.A.entries()` gives it.
+        aim: asks for a safeguard. For "objective", each layer's estimate is at least as low as a classical step from
+            the one before. For "signal", one that fits b worse than the start does is replaced by the classical
+            method's. None means no safeguard, until `fit` trains on b alone.
     """
 
     aim_code: Tensor
+    aim: Aim | None
     preconditioned = False
     factorised = False
+    chooses = True  # whether training on b alone may turn the safeguard on
 
     def __init__(
         self,
@@ -51,48 +61,70 @@ class Recoverer(Module):
         aim: Aim | None = None,
     ) -> None:
         super().__init__()
-        operator = as_operator(A).map_data(lambda data, _: data.detach().clone())
+        operator = as_operator(A)
         if operator.batch_shape:
-            raise ValueError(f"a network needs one A for all samples, got a batch of {operator.batch_shape}")
+            raise ValueError(
+                f"a network holds one A, got a batch of {operator.batch_shape}: build it on one, and call net(b, A)"
+            )
         if any(has_values(data) and not data.isfinite().all() for data in operator.buffers()):
             raise ValueError("A holds NaN or inf, but must be finite")
-        self.learn_matrix, self.penalty, self.C = learn_matrix, copy.deepcopy(penalty), C
+        self.learn_matrix, self.penalty, self.C = learn_matrix, _own(penalty), _own(C)
+        self.trains_A = learn_matrix or _requires_gradient(operator)
         self.W: Operator | None = None
         if learn_matrix:
-            if not isinstance(operator, Dense):
+            if not isinstance(operator, Dense | Atoms):
                 raise ValueError(f"learn_matrix needs a dense A, got {type(operator).__name__}")
-            operator = Dense(nn.Parameter(operator.matrix))
-        else:
-            for piece in operator.pieces():
-                piece.prepare()
-            operator = (
-                operator.with_svd() if self.factorised and isinstance(operator, Dense) else operator
-            ).with_norm()
+            operator = operator if isinstance(operator, Atoms) else Atoms(operator.matrix)
+        elif not self.trains_A:
+            operator = self._fixed(operator)
             self.W = self.preconditioner(operator)
         self.A, like = operator, operator.template()
         self.stack = stack.to(like.device, real_dtype(like.dtype))
         self.register_buffer("aim_code", torch.zeros((), dtype=torch.int64, device=like.device))
         self.set_aim(aim)
-        stack.check(self.problem(like.new_zeros(operator.output_shape)))
+        self.aim_given, self._watched = aim is not None, False
+        self.check()
+
+    def _fixed(self, A: Operator) -> Operator:
+        """A copy with all that iterations reuse."""
+        A = A.map_data(lambda data, _: data.detach().clone())
+        for piece in A.pieces():
+            piece.prepare()
+        return (A.with_svd() if self.factorised and isinstance(A, Dense) else A).with_norm()
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Raise if the layers cannot handle the network's problem."""
+        self.stack.check(self.problem(self.A.template().new_zeros(self.A.output_shape)))
 
     def set_aim(self, aim: Aim | None) -> None:
         if aim not in AIMS:
             raise ValueError(f"aim must be 'signal', 'objective' or None, got {aim!r}")
-        self.aim = aim
+        self.aim, self.aim_given = aim, aim is not None
         self.aim_code.fill_(AIMS.index(aim))
 
-    def end_training(self) -> None:
-        pass
-
     def prepare_for(self, aim: Aim, signals: Tensor | None = None) -> None:
-        """`fit` calls this with what its data can teach."""
-        self.set_aim(aim if aim == "objective" or self.aim is not None else None)
+        """Training calls this first, with what its data can teach and a batch of their x, if they hold it."""
+        if self.chooses and not self.aim_given:
+            self.set_aim("objective" if aim == "objective" else None)
+            self.aim_given = False
+        for piece in self.A.pieces():
+            for name, data in piece.named_buffers(recurse=False):
+                if data.requires_grad:
+                    warn(f"A's {name} requires a gradient but is no nn.Parameter, so training leaves it as it is")
+                    self.A = self.A.map_data(lambda data, _: data if isinstance(data, nn.Parameter) else data.detach())
+                    return
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **options: Any) -> None:
-        if any(name.startswith(f"{prefix}A.") for name in state_dict):  # format 1 has no aim
-            state_dict.setdefault(f"{prefix}aim_code", torch.zeros_like(self.aim_code))
-        self.set_aim(AIMS[int(state_dict.get(f"{prefix}aim_code", self.aim_code))])
-        super()._load_from_state_dict(state_dict, prefix, *rest, **options)
+    def end_training(self) -> None:
+        if isinstance(self.A, Atoms):
+            self.A.settle()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        upgrade_recoverer(state_dict, prefix, self.state_dict().keys(), self.trains_A)
+        aim = AIMS[int(state_dict.get(f"{prefix}aim_code", self.aim_code))]
+        if aim != self.aim:
+            self.set_aim(aim)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def preconditioner(self, A: Operator) -> Operator | None:
         """The W that takes the place of A in the gradient, if any."""
@@ -106,53 +138,137 @@ class Recoverer(Module):
     def prox(self) -> nn.Module | None:
         return getattr(self.stack.layers[0], "prox", None)
 
-    def problem(self, b: ArrayLike) -> Problem:
-        """The problem as the layers see it."""
-        W = self.preconditioner(self.A) if self.learn_matrix else self.W
-        return Problem(self.A if W is None else Preconditioned(self.A, W), b, self.C, penalty=self.penalty)
+    def operator(self, A: OperatorLike = None) -> Operator:
+        """The A of one call: the one given, or else the network's own as it is now."""
+        if A is not None:
+            return as_operator(A)
+        if not self.trains_A and torch.is_grad_enabled() and self.A.trains:
+            raise RuntimeError(
+                "A was fixed when the network was built, and its norm and factors are stored, so it cannot train: "
+                "build the network with learn_matrix=True, or on an A that requires a gradient"
+            )
+        return self.A.dense() if isinstance(self.A, Atoms) else self.A
 
-    def stated(self, b: ArrayLike) -> Problem:
+    def problem(self, b: ArrayLike, A: OperatorLike = None) -> Problem:
+        """The problem as the layers see it."""
+        operator = self.operator(A)
+        W = self.W if A is None and not self.trains_A else self.preconditioner(operator)
+        return Problem(operator if W is None else Preconditioned(operator, W), b, self.C, penalty=self.penalty)
+
+    def stated(self, b: ArrayLike, A: OperatorLike = None) -> Problem:
         """The problem with A's true adjoint, as `solve` takes it."""
-        return Problem(self.A, b, self.C, penalty=self.penalty)
+        return Problem(self.operator(A), b, self.C, penalty=self.penalty)
 
     def classical(self) -> Layer:
         """The layer that the safeguard falls back on."""
         return FBS()
 
-    def forward(self, b: ArrayLike, *, all_layers: bool = False, depth: int | None = None) -> Tensor:
-        """x or, with `all_layers`, every layer's estimate along a new first dimension. `depth` stops early."""
+    def forward(
+        self,
+        b: ArrayLike,
+        A: OperatorLike = None,
+        *,
+        x0: ArrayLike | None = None,
+        all_layers: bool = False,
+        depth: int | None = None,
+    ) -> Tensor:
+        """The estimate of x, `(..., n)`.
+
+        Args:
+            b: the measurements, `(..., m)`.
+            A: what measured b, if not the network's own A: `(m, n)`, one for each sample, or an operator.
+            x0: the start, `(..., n)`, and zero by default.
+            all_layers: give every layer's estimate, along a new first dimension.
+            depth: stop after so many layers.
+        """
         every = all_layers or self.aim == "objective"
-        estimates = self.stack(self.problem(b), all_layers=every, depth=depth)
+        estimates = self._run(b, A, x0, all_layers=every, depth=depth)
         if self.aim is None:
             return estimates
-        problem, start, batch = self.stated(b).flattened()
+        problem, start, batch = self.stated(b, A).flattened(x0)
         problem = problem.replace(A=problem.A.with_norm(start))
-        proposals = estimates.reshape(len(estimates) if every else 1, *start.shape)
+        proposals = estimates.reshape(estimates.shape[0] if every else 1, *start.shape)
         if self.aim == "objective":
             chosen = descending(problem, start, proposals, self.classical())
         else:
             chosen = bounded(problem, start, proposals, self.classical(), depth or self.depth)
         return chosen.reshape(estimates.shape) if all_layers else problem.unflatten(chosen[-1], batch)
 
-    def unguarded(self, b: ArrayLike, *, depth: int | None = None) -> Tensor:
-        """The last layer's own estimate. Training takes this, since a step that is never chosen would never learn."""
+    def _run(
+        self, b: ArrayLike, A: OperatorLike, x0: ArrayLike | None, *, all_layers: bool, depth: int | None
+    ) -> Tensor:
+        problem = self.problem(b) if A is None else self.problem(b, A)  # a subclass's may take b alone
+        if problem.dtype.is_complex:
+            refuse_complex_onnx()
+        x = self.stack(problem, x0, all_layers=all_layers, depth=depth)
+        if x.requires_grad and not self._watched and is_readable(x):
+            estimate = x.detach()
+            x.register_hook(lambda _: self._watch(estimate))
+        return x
+
+    def _watch(self, x: Tensor) -> None:
+        """Only the first backward pass is looked at, since that waits on the device."""
+        self._watched = True
+        if self.penalty is not None and x.numel() and not x.any():
+            warn(
+                "every entry fell below the threshold, so the network gets no gradient: lower its weight, or scale "
+                "the data up"
+            )
+
+    def unguarded(
+        self, b: ArrayLike, A: OperatorLike = None, *, x0: ArrayLike | None = None, depth: int | None = None
+    ) -> Tensor:
+        """The last layer's own estimate. Train on this, since a step that the safeguard rejects gets no gradient."""
         if self.aim is None or type(self).forward is not Recoverer.forward:
-            return self(b, depth=depth)
-        x = self.stack(self.problem(b), depth=depth)
+            return self(b, *([] if A is None else [A]), depth=depth, **({} if x0 is None else {"x0": x0}))
+        x = self._run(b, A, x0, all_layers=False, depth=depth)
         if self.aim == "signal":
             return x
-        problem, start, _ = self.stated(b).flattened()
+        problem, start, _ = self.stated(b, A).flattened(x0)
         return best_multiple(problem, x.reshape(start.shape)).reshape(x.shape)
 
-    def solve(self, b: ArrayLike, method: Layer | None = None, **options: Any) -> Solution:
+    def solve(self, b: ArrayLike, method: Layer | None = None, *, A: OperatorLike = None, **options: Any) -> Solution:
         """Finish from the network's estimate with `sfp.solve`, which certifies the result."""
         with torch.no_grad():
-            estimate = self(b)
-        return solve(self.stated(b), method, x0=estimate, **options)
+            estimate = self(b) if A is None else self(b, A)
+        return solve(self.stated(b, A), method, x0=estimate, **options)
 
-    def objective(self, b: ArrayLike, x: Tensor) -> Tensor:
+    def objective(self, b: ArrayLike, x: Tensor, A: OperatorLike = None) -> Tensor:
         """½‖Ax − b‖² + penalty(x) for each sample, which unsupervised training lowers."""
-        return self.problem(b).objective(flatten(x, self.A.input_shape, "x"))
+        problem = self.problem(b) if A is None and not self.trains_A else self.stated(b, A)
+        return problem.objective(flatten(x, problem.A.input_shape, "x"))
+
+    def freeze(self) -> nn.Module:
+        """A plain module for inference and export, which maps b to the same x and has nothing left to train.
+
+        It is a snapshot: further training does not change it. `docs/deploying.md` says what is folded in.
+
+        Example:
+            >>> import torch, torchsfp as sfp
+            >>> frozen = sfp.nets.LISTA(torch.randn(20, 40), depth=4).freeze()
+            >>> frozen(torch.randn(20)).shape
+            torch.Size([40])
+        """
+        with torch.no_grad():
+            return self._frozen().eval()
+
+    def _frozen(self) -> nn.Module:
+        return Frozen(self.snapshot())
+
+    def snapshot(self) -> "Recoverer":
+        """A copy that shares nothing with this network, and holds A fixed as it is now."""
+        A = self.operator().map_data(lambda data, _: data.detach()) if self.trains_A else self.A
+        twin = copy.deepcopy(self, {id(self.A): copy.deepcopy(A)}).requires_grad_(False)
+        if self.trains_A:
+            if _requires_gradient(twin.A):
+                raise ValueError("A is a function that holds trainable tensors of its own: make it an nn.Module")
+            twin.A, twin.trains_A, twin.learn_matrix = twin._fixed(twin.A), False, False
+            twin.derive()
+        return twin
+
+    def derive(self) -> None:
+        """Store what follows from a fixed A."""
+        self.W = self.preconditioner(self.A)
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, for saving. Those that the network does not keep are on its parts."""
@@ -161,3 +277,29 @@ class Recoverer(Module):
             name: next(getattr(owner, name) for owner in owners if hasattr(owner, name))
             for name in inspect.signature(type(self)).parameters
         }
+
+    def extra_repr(self) -> str:
+        return f"depth={self.depth}, aim={self.aim!r}"
+
+
+class Frozen(nn.Module):
+    """A network that no shorter form fits, with nothing left to train."""
+
+    def __init__(self, net: Recoverer) -> None:
+        super().__init__()
+        self.net = net
+
+    def forward(self, b: Tensor) -> Tensor:
+        return self.net(b)
+
+
+def _own(piece: Piece) -> Piece:
+    """A copy, unless the user trains some of it."""
+    trains = isinstance(piece, Batched) and any(data.requires_grad for data in (*piece.parameters(), *piece.buffers()))
+    return piece if trains else copy.deepcopy(piece)
+
+
+def _requires_gradient(A: Operator) -> bool:
+    """A function may hold a trainable tensor where no module lists it, so a product is tried too."""
+    with torch.enable_grad():
+        return A.trains or A.matvec(A.template().new_zeros(1, A.shape[1])).requires_grad

@@ -1,29 +1,36 @@
-"""The published descendants of ISTA.
-
-Each takes `weight`, the lasso's γ; `prox`, a module in place of the soft threshold; `checkpoint`, as `Unrolled` does;
-and `aim`, as `Recoverer` does. `selection` is `(growth, cap)`: at layer k, the largest min(k·growth, cap) percent of
-the entries are not shrunk. None turns that off.
-
-To recover signals through a random-like A, each starts from the analytic W, with a threshold that falls from 5γ to
-γ/20. Otherwise it starts as `LearnedFBS` does, and selects no support.
-"""
+"""The published descendants of ISTA. Each runs its paper's recurrence on any A, unless another design is asked for."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from ..errors import DesignWarning, warn
 from ..layers import Layer
-from ..layers.annealed import AnnealedFBS, AnnealedLISTA
+from ..layers.annealed import AnnealedADMM, AnnealedLISTA
 from ..layers.learned import CoupledISTA, FreeISTA, SelectiveISTA
+from ..operators import Dense
 from ..operators.convert import OperatorLike
-from ..penalties import L1
+from ..operators.preconditioned import is_random_like, stable_least_coherent
+from ..penalties import Penalty
 from ..schedules import Geometric
+from ..sets import Set
 from .base import Aim
 from .fitted import Design, FittedRecoverer
 
+_CONDITION = 10.0  # of an A that is not random-like, as W sees it
+_SELECTION = (1.2, 13.0)  # of Chen et al. (2018)
+
 
 class _Descendant(FittedRecoverer):
+    designs = ("published", "annealed", "analytic")
+    chooses = False
     selection: Sequence[float] | None = None
+    damped: Tensor | None  # whether W was computed for an A that is not random-like
+
+    def suitable_design(self) -> Design:
+        return "published"
 
     def falling(self) -> Geometric:
         return Geometric(5.0, 0.05, max(self.depth - 1, 1))
@@ -31,16 +38,66 @@ class _Descendant(FittedRecoverer):
     def learned_by(self, design: Design) -> Sequence[str]:
         return ("step", "threshold", "rho", "carry") if design == "annealed" else ("step", "threshold")
 
+    def matrices(self) -> tuple[tuple[int, int], torch.dtype]:
+        """The shape and the dtype of the layers' matrices."""
+        return self.core(self.A).shape, self.A.template().dtype
+
+    def adopt(self, design: Design) -> None:
+        dense = self.own_matrix() if design == "published" else None
+        self._damps = dense is not None and not is_random_like(dense)
+        flag = torch.full_like(self.aim_code, self._damps) if design == "published" else None
+        self.register_buffer("damped", flag)
+        super().adopt(design)
+
+    def follow(self, design: Design, stored: dict[str, Tensor]) -> None:
+        super().follow(design, stored)
+        self._damps = bool(stored.get("damped", self._damps))
+
+    def describe_change(self, old: Design | None) -> str:
+        aside = ", which is not its paper's recurrence but AnnealedADMM," if self.design == "annealed" else ""
+        return super().describe_change(old) + aside
+
+    def analytic_matrix(self, A: Dense) -> Dense:
+        if self.design != "published":
+            return super().analytic_matrix(A)
+        return stable_least_coherent(A, _CONDITION if self._damps else None)
+
     def configure(self) -> None:
         selection = (0, 0) if self.selection is None else self.selection
         if len(selection) != 2 or not all(0 <= percent <= 100 for percent in selection):
             raise ValueError(f"selection must be two percentages, (growth, cap), or None, got {selection}")
+        if self.design == "annealed" and self.pinned and tuple(selection) not in ((0, 0), _SELECTION):
+            raise ValueError("selection belongs to the published recurrence: design='annealed' selects no support")
         for k, layer in enumerate(self.stack.layers, 1):
-            layer.trusted = int(min(k * selection[0], selection[1]) / 100 * self.A.shape[1])
+            layer.trusted = min(k * selection[0], selection[1])
+
+    def arguments(self) -> dict[str, Any]:
+        if self.design != "annealed":
+            return super().arguments()
+        return super().arguments() | {"design": "annealed"} | ({"selection": None} if self.selection else {})
 
 
 class LISTA(_Descendant):
-    """x⁺ = S_θ(W₁b + W₂x), with both matrices and θ learned in each layer (Gregor and LeCun, 2010)."""
+    """x⁺ = S_θ(W₁b + W₂x), with both matrices and θ learned in each layer (Gregor and LeCun, 2010).
+
+    It starts from W₁ = Wᴴ and W₂ = I − WᴴA, for `ALISTA`'s W, with a threshold that falls from 5γ to γ/20.
+
+    Args:
+        A: `(m, n)` or an operator, as for `Recoverer`.
+        depth: the number of layers.
+        weight: the lasso's γ. By default 0.1, or what suits the signals that `fit` is given.
+        penalty: any penalty in place of `L1(weight)`. Its prox takes the place of S_θ.
+        C: a set that every layer's x lies in.
+        design: "annealed" runs `AnnealedADMM` with learned matrices instead, which is not the paper's network.
+        prox: a module in place of the soft threshold, as for `Unrolled`.
+        checkpoint: as for `Unrolled`.
+        aim: asks for a safeguard, as for `Recoverer`. There is none otherwise.
+
+    Example:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.nets.LISTA(torch.randn(20, 40), depth=4, C=sfp.NonNegative())(torch.randn(5, 20)).shape
+        torch.Size([5, 40])
+    """
 
     training_steps = 1200
 
@@ -49,70 +106,77 @@ class LISTA(_Descendant):
         A: OperatorLike,
         depth: int = 16,
         *,
-        weight: float = 0.1,
+        weight: float | None = None,
+        penalty: Penalty | None = None,
+        C: Set | None = None,
+        design: Design | None = None,
         prox: nn.Module | None = None,
         checkpoint: bool = False,
         aim: Aim | None = None,
     ) -> None:
-        super().__init__(A, depth, penalty=L1(weight), prox=prox, checkpoint=checkpoint, aim=aim)
+        penalty = self.lasso_or(penalty, weight)
+        super().__init__(A, depth, penalty=penalty, C=C, design=design, prox=prox, checkpoint=checkpoint, aim=aim)
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
-        shape, dtype = self.A.shape, self.A.template().dtype
         if design == "annealed":
-            return AnnealedLISTA(self.depth, shape, dtype, free=True), self.learned_by(design)
-        return FreeISTA(shape, dtype, threshold=None if design == "plain" else self.falling()), self.learned_by(design)
+            return AnnealedLISTA(self.depth, *self.matrices(), free=True), self.learned_by(design)
+        threshold = None if design == "plain" else self.falling()
+        return FreeISTA(*self.matrices(), threshold=threshold), self.learned_by(design)
 
 
-class LISTACP(_Descendant):
-    """x⁺ = S_θ(x + Wᴴ(b − Ax)), with W and θ learned in each layer (Chen et al., 2018)."""
-
+class _Selective(_Descendant):
     def __init__(
         self,
         A: OperatorLike,
         depth: int = 16,
         *,
-        weight: float = 0.1,
-        selection: Sequence[float] | None = (1.2, 13.0),
+        weight: float | None = None,
+        penalty: Penalty | None = None,
+        C: Set | None = None,
+        design: Design | None = None,
+        selection: Sequence[float] | None = _SELECTION,
         prox: nn.Module | None = None,
         learn_matrix: bool = False,
         checkpoint: bool = False,
         aim: Aim | None = None,
     ) -> None:
         self.selection = selection
-        super().__init__(
-            A, depth, penalty=L1(weight), prox=prox, learn_matrix=learn_matrix, checkpoint=checkpoint, aim=aim
-        )
+        options: dict[str, Any] = {"prox": prox, "learn_matrix": learn_matrix, "checkpoint": checkpoint, "aim": aim}
+        super().__init__(A, depth, penalty=self.lasso_or(penalty, weight), C=C, design=design, **options)
+
+
+class LISTACP(_Selective):
+    """x⁺ = S_θ(x + Wᴴ(b − Ax)), with W and θ learned in each layer (Chen et al., 2018). It starts as `ALISTA`.
+
+    The arguments are those of `LISTA`, and two more.
+
+    Args:
+        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk.
+            None turns that off.
+        learn_matrix: train A too, as for `Recoverer`.
+    """
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
-        shape, dtype = self.A.shape, self.A.template().dtype
         if design == "annealed":
-            return AnnealedLISTA(self.depth, shape, dtype, free=False), self.learned_by(design)
+            return AnnealedLISTA(self.depth, *self.matrices(), free=False), self.learned_by(design)
         threshold = None if design == "plain" else self.falling()
-        return CoupledISTA(shape, dtype, threshold=threshold), self.learned_by(design)
+        return CoupledISTA(*self.matrices(), threshold=threshold), self.learned_by(design)
 
 
-class ALISTA(_Descendant):
-    """LISTA-CP with W computed from A, so that each layer learns only a step and a threshold (Liu et al., 2019)."""
+class ALISTA(_Selective):
+    """LISTA-CP with W computed from A, so that each layer learns only a step and a threshold (Liu et al., 2019).
+
+    W's columns are wᵢ = (AAᴴ)⁻¹aᵢ/(aᵢᴴ(AAᴴ)⁻¹aᵢ), and the steps start as large as is stable. If A is not random-like,
+    AAᴴ is first shifted so that its condition number is at most 100. The arguments are those of `LISTACP`.
+    """
 
     preconditioned = True
 
-    def __init__(
-        self,
-        A: OperatorLike,
-        depth: int = 16,
-        *,
-        weight: float = 0.1,
-        selection: Sequence[float] | None = (1.2, 13.0),
-        prox: nn.Module | None = None,
-        learn_matrix: bool = False,
-        checkpoint: bool = False,
-        aim: Aim | None = None,
-    ) -> None:
-        self.selection = selection
-        super().__init__(
-            A, depth, penalty=L1(weight), prox=prox, learn_matrix=learn_matrix, checkpoint=checkpoint, aim=aim
-        )
-
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
-        layer = AnnealedFBS(self.depth) if design == "annealed" else SelectiveISTA(threshold=self.falling())
+        layer = AnnealedADMM(self.depth) if design == "annealed" else SelectiveISTA(threshold=self.falling())
         return layer, self.learned_by(design)
+
+    def configure(self) -> None:
+        super().configure()
+        if self.design == "published" and self.A.frame_bound is None and self.own_matrix() is None:
+            warn("A is too large for ALISTA's W, so A itself stands in: design='annealed' suits it", DesignWarning)

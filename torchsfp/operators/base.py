@@ -1,14 +1,14 @@
 """The operator interface and its algebra: products, multiples and adjoints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..batched import Batched
-from ..tensors import ArrayLike, as_count, as_tensor, column, complex_dtype, has_values, length, precision
+from ..tensors import ArrayLike, as_count, as_tensor, column, complex_dtype, has_values, length, power, precision
 from .lanczos import lanczos_bound, random_direction
 from .ridge import IterativeRidge, Ridge, TightRidge
 
@@ -138,11 +138,27 @@ class Operator(Batched):
 
     @torch.no_grad()
     def estimate_columns(self, like: Tensor) -> Tensor:
-        generator, total = torch.Generator().manual_seed(0), like.real.new_zeros(())
-        probes = torch.randn(_PROBES, self.shape[0], dtype=like.dtype, generator=generator, device="cpu")
-        for probe in probes.to(like.device):
-            total = total.hypot(self.rmatvec(probe.expand(*self.batch_shape, -1)).abs())
+        total = like.real.new_zeros(())
+        for image in self._probed(like):
+            total = total.hypot(image.abs())
         return total / _PROBES**0.5
+
+    def _probed(self, like: Tensor) -> Iterator[Tensor]:
+        generator = torch.Generator().manual_seed(0)
+        probes = torch.randn(_PROBES, self.shape[0], dtype=like.dtype, generator=generator, device="cpu")
+        return (self.rmatvec(probe.expand(*self.batch_shape, -1)) for probe in probes.to(like.device))
+
+    def mean_square_column(self, like: Tensor) -> Tensor:
+        """The mean of the squares of `column_norms`. Unlike those, it has a gradient if the operator trains."""
+        probes = type(self).estimate_columns is Operator.estimate_columns
+        if self.known_columns is None and (probes or self.trains):
+            return torch.stack([power(image).mean(-1) for image in self._probed(like)]).mean(0)
+        return self.column_norms(like).square().mean(-1)
+
+    @property
+    def trains(self) -> bool:
+        """Whether products depend on a tensor that requires a gradient."""
+        return any(tensor.requires_grad for tensor in (*self.parameters(), *self.buffers()))
 
     def with_columns(self, like: Tensor) -> Self:
         """A copy that remembers its columns' norms."""

@@ -5,10 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, like, nonzero, precision, without_autocast
+from ..tensors import as_tensor, conjugate, like, nonzero, power, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
-from .ridge import SpectralRidge, multiply
+from .ridge import Ridge, SpectralRidge, TrainableRidge, multiply
 
 _EXACT_NORM_UP_TO = 512
 
@@ -46,7 +46,7 @@ class Dense(Operator):
         if self.transpose is not None and onednn_applies(y):
             return onednn_linear(y, self.transpose)
         y, matrix = self._promoted(y)
-        return multiply(y, matrix.conj())
+        return multiply(y, conjugate(matrix))
 
     def misfit(self, x: Tensor, b: Tensor) -> Tensor:
         """Ax − b, in one launch where the shapes allow."""
@@ -77,7 +77,7 @@ class Dense(Operator):
         unit = self.matrix / scale
         with without_autocast(unit):
             gram = unit @ unit.mH if m <= n else unit.mH @ unit
-        top = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0))[..., -1]
+        top = torch.linalg.eigvalsh(torch.where(gram.isfinite(), gram, 0))[..., -1]
         return nonzero(top).sqrt() * (top > 0) * scale[..., 0, 0] * (1 + 64 * precision(unit))
 
     def entries(self, like: Tensor | None = None) -> Tensor:
@@ -86,13 +86,27 @@ class Dense(Operator):
     def estimate_columns(self, like: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.matrix.detach(), dim=-2).to(like.real.dtype)
 
+    def mean_square_column(self, like: Tensor) -> Tensor:
+        if not self.trains:
+            return super().mean_square_column(like)
+        return power(self.matrix).sum(-2).mean(-1).to(like.real.dtype)
+
     def with_svd(self) -> Self:
         """A copy that remembers its SVD, for a matrix that will not change."""
         # LAPACK refuses a whole batch over one bad matrix, whose sample shows NaN through its values instead.
-        U, values, Vh = torch.linalg.svd(self.matrix.nan_to_num(0, 0, 0), full_matrices=False)
-        return self.replace(U=U, values=values + 0 * self.matrix.abs().amax((-2, -1)).unsqueeze(-1), Vh=Vh)
+        matrix = self.matrix.detach()
+        U, values, Vh = torch.linalg.svd(matrix.nan_to_num(0, 0, 0), full_matrices=False)
+        return self.replace(U=U, values=values + 0 * matrix.abs().amax((-2, -1)).unsqueeze(-1), Vh=Vh)
 
-    def ridge(self, like: Tensor) -> SpectralRidge:
+    @property
+    def trains(self) -> bool:
+        return self.matrix.requires_grad
+
+    def ridge(self, like: Tensor) -> Ridge:
+        return TrainableRidge(self.svd(like)) if self.trains and torch.is_grad_enabled() else self.svd(like)
+
+    def svd(self, like: Tensor) -> SpectralRidge:
+        """The thin SVD in `like`'s dtype. It carries no gradient."""
         known = self if self.U is not None else self.with_svd()
         assert known.U is not None
         U, values, Vh = known.U.to(like.dtype), known.values, known.Vh.to(like.dtype)

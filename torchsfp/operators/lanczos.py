@@ -14,13 +14,12 @@ _STEPS = 48
 MARGIN = 1.042
 
 
-@torch.no_grad()
 def lanczos_bound(A: Products, like: Tensor) -> Tensor:
     """About 2% above ‖A‖₂."""
     v = random_direction(A.shape[1], like).expand(*A.batch_shape, -1)
-    scale = nonzero(length(A.matvec(v))).unsqueeze(-1)  # keeps AᴴA within the dtype's range
+    scale = nonzero(length(A.matvec(v).detach())).unsqueeze(-1)  # keeps AᴴA within the dtype's range
     top = top_eigenvalue(lambda u: A.rmatvec(A.matvec(u) / scale) / scale, v, _STEPS)
-    return (MARGIN * top).sqrt() * scale.squeeze(-1)
+    return nonzero(MARGIN * top).sqrt() * (top > 0) * scale.squeeze(-1)
 
 
 def random_direction(size: int, like: Tensor, seed: int = 0) -> Tensor:
@@ -30,15 +29,30 @@ def random_direction(size: int, like: Tensor, seed: int = 0) -> Tensor:
 
 
 def top_eigenvalue(apply: Callable[[Tensor], Tensor], v: Tensor, steps: int) -> Tensor:
-    """Of a positive semi-definite map, approached from below by Lanczos steps from the unit rows v."""
-    previous, coupling = torch.zeros_like(v), torch.zeros_like(v[..., :1].real)
-    diagonal, below = [], []
-    for _ in range(min(v.shape[-1], steps)):
-        w = apply(v) - coupling * previous
-        diagonal.append(inner(v, w).unsqueeze(-1))
-        w = w - diagonal[-1] * v
-        coupling = norm(w)
-        below.append(coupling)
-        previous, v = v, w / nonzero(coupling)
-    tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(below, -1)[..., :-1].diag_embed(-1)
-    return torch.linalg.eigvalsh(tridiagonal.nan_to_num(0, 0, 0))[..., -1].clamp(min=0)
+    """Of a positive semi-definite map, approached from below by Lanczos steps from the unit rows v.
+
+    If the map trains, the gradient is that of the Rayleigh quotient at the Ritz vector.
+    """
+    image = apply(v)
+    trains, basis, diagonal, below = image.requires_grad, [], [], []
+    with torch.no_grad():
+        previous, coupling = torch.zeros_like(v), torch.zeros_like(v[..., :1].real)
+        for step in range(min(v.shape[-1], steps)):
+            basis += [v] if trains else []
+            w = (apply(v) if step else image) - coupling * previous
+            diagonal.append(inner(v, w).unsqueeze(-1))
+            w = w - diagonal[-1] * v
+            coupling = norm(w)
+            below.append(coupling)
+            previous, v = v, w / nonzero(coupling)
+        tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(below, -1)[..., :-1].diag_embed(-1)
+        tridiagonal = tridiagonal.nan_to_num(0, 0, 0)
+        if not trains:
+            return torch.linalg.eigvalsh(tridiagonal)[..., -1].clamp(min=0)
+        values, vectors = torch.linalg.eigh(tridiagonal)
+        ritz = sum(
+            vector * share.unsqueeze(-1) for vector, share in zip(basis, vectors[..., -1].unbind(-1), strict=True)
+        )
+        ritz = ritz / nonzero(norm(ritz))
+    quotient = inner(ritz, apply(ritz))
+    return values[..., -1].clamp(min=0) + (quotient - quotient.detach())

@@ -29,18 +29,36 @@ class SpectralRidge(NamedTuple):
     Vh: Tensor
 
     def encode(self, b: Tensor) -> Tensor:
-        return multiply(b, _shared(self.U).conj())
+        return multiply(b, shared(self.U).conj())
 
     def analyse(self, v: Tensor) -> Tensor:
         """Av in the basis U."""
-        return _shared(self.values) * multiply(v, _shared(self.Vh).mT)
+        return shared(self.values) * multiply(v, shared(self.Vh).mT)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return multiply(coefficients, _shared(self.Vh).conj())
+        return multiply(coefficients, shared(self.Vh).conj())
 
     def solve(self, A: Products, encoded: Tensor, v: Tensor, rho: Tensor, guess: Tensor) -> Tensor:
-        values = _shared(self.values)
+        values = shared(self.values)
         return v + self.synthesise(values / (values.square() + rho) * (encoded - self.analyse(v)))
+
+
+class TrainableRidge(NamedTuple):
+    """For a matrix that trains. The SVD's own gradient is infinite where singular values tie, as in a tight frame.
+
+    So `svd` is held fixed, and A gets its gradient through the optimality condition Aᴴ(b − Ay) = ρ(y − v).
+    """
+
+    svd: SpectralRidge
+
+    def encode(self, b: Tensor) -> Tensor:
+        return b
+
+    def solve(self, A: Products, encoded: Tensor, v: Tensor, rho: Tensor, guess: Tensor) -> Tensor:
+        y = self.svd.solve(A, self.svd.encode(encoded), v, rho, guess)
+        descent = A.rmatvec(encoded.detach() - A.matvec(y.detach()))
+        change = (descent - descent.detach()) / rho.detach()  # zero, with the gradient of the condition
+        return y + self.svd.solve(A, change.new_zeros(()), change, rho.detach(), guess)
 
 
 class TightRidge(NamedTuple):
@@ -104,5 +122,6 @@ def multiply(x: Tensor, matrix: Tensor, plus: Tensor | None = None, factor: floa
         return torch.baddbmm(plus.unsqueeze(-2), x.unsqueeze(-2), matrix, alpha=factor).squeeze(-2)
 
 
-def _shared(factor: Tensor) -> Tensor:
+def shared(factor: Tensor) -> Tensor:
+    """A state's matrix without its first dimension, if the batch shares it."""
     return factor[0] if len(factor) == 1 else factor

@@ -1,7 +1,7 @@
 """Operators that only scale or move entries: the identity, a selection, a stack and a repetition."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from ..batched import Group
 from ..tensors import as_count, broadcast_shape, column
 from .base import Operator
 from .convert import as_operator
+from .products import Products
+from .ridge import Ridge, SpectralRidge, TrainableRidge, multiply
 
 
 class Identity(Operator):
@@ -121,18 +123,59 @@ class Repeated(Operator):
     def refresh(self) -> None:
         self.frame_bound = self.operator.frame_bound
 
-    def _each(self, product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    def apart(self, x: Tensor) -> Tensor:
+        """From `(..., size·count)` to `(count, ..., size)`."""
         x = x.expand(*broadcast_shape(self.batch_shape, x.shape[:-1]), x.shape[-1])
-        return product(x.unflatten(-1, (-1, self.count)).movedim(-1, 0)).movedim(0, -1).flatten(-2)
+        return _apart(x, self.count)
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self._each(self.operator.matvec, x)
+        return _together(self.operator.matvec(self.apart(x)))
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self._each(self.operator.rmatvec, y)
+        return _together(self.operator.rmatvec(self.apart(y)))
 
     def estimate_norm(self, like: Tensor) -> Tensor:
         return self.operator.norm_bound(like)
 
     def estimate_columns(self, like: Tensor) -> Tensor:
         return self.operator.column_norms(like).repeat_interleave(self.count, -1)
+
+    def mean_square_column(self, like: Tensor) -> Tensor:
+        return self.operator.mean_square_column(like)
+
+    def ridge(self, like: Tensor) -> Ridge:
+        ridge = self.operator.ridge(like)
+        return (
+            RepeatedRidge(ridge, self.count)
+            if isinstance(ridge, SpectralRidge | TrainableRidge)
+            else super().ridge(like)
+        )
+
+
+class RepeatedRidge(NamedTuple):
+    """One factorisation serves every measurement vector."""
+
+    ridge: Ridge
+    vectors: int
+
+    def encode(self, b: Tensor) -> Tensor:
+        return _together(self.ridge.encode(_apart(b, self.vectors)))
+
+    def solve(self, A: Products, encoded: Tensor, v: Tensor, rho: Tensor, guess: Tensor) -> Tensor:
+        assert isinstance(A, Repeated)
+        encoded, v = (_apart(part, self.vectors) for part in (encoded, v))
+        return _together(self.ridge.solve(A.operator, encoded, v, rho, v))
+
+
+def multiply_each(x: Tensor, matrix: Tensor) -> Tensor:
+    """x·matrix, where x may hold several vectors side by side, as for `Repeated`."""
+    count = x.shape[-1] // matrix.shape[-2]
+    return multiply(x, matrix) if count == 1 else _together(multiply(_apart(x, count), matrix))
+
+
+def _apart(x: Tensor, count: int) -> Tensor:
+    return x.unflatten(-1, (-1, count)).movedim(-1, 0).contiguous()  # a strided batch would be multiplied row by row
+
+
+def _together(x: Tensor) -> Tensor:
+    return x.movedim(0, -1).flatten(-2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..sets import NonNegative, Set
-from ..tensors import ArrayLike, Number, column, like, non_negative, nonzero, norm
+from ..tensors import ArrayLike, Number, column, has_values, like, non_negative, nonzero, norm
 from .base import Penalty
 from .slopes import Slopes
 
@@ -33,6 +33,8 @@ class L1MinusL2(Penalty):
         sizes = shrink_and_lengthen(x.abs() - threshold, column(self.alpha if alpha is None else alpha, x), threshold)
         if x.is_complex():
             return sizes * nonzero(x).sgn()
+        if not has_values(x):  # ONNX has no copysign
+            return torch.where(x < 0, -sizes, sizes)
         return sizes.copysign(x) if not sizes.requires_grad else sizes * torch.ones_like(x).copysign(x.detach())
 
     def slopes(self, n: int) -> Slopes:

@@ -20,6 +20,10 @@ class OSCAR(Penalty):
         super().__init__(non_negative(l1, "l1"))
         self.register_data("pairwise", non_negative(pairwise, "pairwise"), dims=0)
 
+    @property
+    def l1(self) -> Tensor:
+        return self.weight
+
     def _rank_weights(self, x: Tensor) -> Tensor:
         smaller = torch.arange(x.shape[-1] - 1, -1, -1, device=x.device)
         return column(self.weight, x) + column(self.pairwise, x) * smaller

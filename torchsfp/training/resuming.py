@@ -7,7 +7,7 @@ from ..operators import Operator
 from ..operators.lanczos import random_direction
 
 _PARTS = ("A", "penalty", "C")
-_DERIVED = ("U", "Vh", "known_norm", "known_columns")  # these may differ from machine to machine
+_DERIVED = ("U", "Vh", "known_norm", "known_columns", "lengths")  # these may differ from machine to machine
 
 
 @torch.no_grad()
@@ -26,7 +26,8 @@ def check_same_problem(net: nn.Module, saved: dict[str, Tensor], saved_response:
     pairs = [("A", response(net), saved_response)]
     for name, tensor in net.named_buffers():
         part, *_ = path = name.split(".")
-        if part in _PARTS and path[-1] not in _DERIVED:
+        chosen_by_fit = name == "penalty.weight" and not getattr(net, "weight_given", True)
+        if part in _PARTS and path[-1] not in _DERIVED and not chosen_by_fit:
             pairs.append((part, tensor, saved.get(f"net.{name}")))
     for part, own, other in pairs:
         if own is not None and other is not None and not _alike(own.cpu(), other.cpu()):
