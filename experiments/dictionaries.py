@@ -46,7 +46,8 @@ def coding(*, data: str, names: list[str], nets: list[str], output: str, steps: 
         fista = sfp.solve(problem, sfp.FISTA(), tol=0, max_iter=DEPTH).objective.mean() / best - 1
         rows.append([name, f"{fista:.2g}"])
         for kind in nets:
-            net = getattr(sfp.nets, kind)(A, DEPTH, weight=weight)
+            design = "annealed" if kind.startswith(("annealed", "Learned")) else None
+            net = getattr(sfp.nets, kind.removeprefix("annealed "))(A, DEPTH, weight=weight, design=design)
             sfp.fit(net, training, steps=steps, progress=False)
             excess = problem.objective(net(b).detach()).mean() / best - 1
             rows[-1].append(f"{excess:.2g} ({fista / excess:.0f}×)")

@@ -144,7 +144,7 @@ class Batched(Module):
     def replace(self, **members: Any) -> Self:
         """A shallow copy with some tensors or submodules exchanged, unchecked."""
         parametrized = self._parametrized()
-        twin = object.__new__(type(self).__bases__[0] if parametrized else type(self))
+        twin: Any = object.__new__(type(self).__bases__[0] if parametrized else type(self))
         twin.__dict__.update(self.__dict__)
         for store in ("_buffers", "_parameters", "_modules", "_sample_dims"):
             twin.__dict__[store] = dict(self.__dict__[store])

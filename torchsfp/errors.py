@@ -7,7 +7,7 @@ from pathlib import Path
 from types import FrameType, ModuleType
 
 _EXTRAS = {"h5py": "hdf5", "pywt": "imaging", "skimage": "imaging", "sklearn": "sklearn"}
-_EXTRAS |= {"finufft": "scans", "pydicom": "scans"}
+_EXTRAS |= {"openpyxl": "protocols"} | dict.fromkeys(("finufft", "pydicom", "ismrmrd", "tifffile", "nibabel"), "scans")
 
 
 class ConvergenceWarning(UserWarning):

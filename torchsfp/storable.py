@@ -22,3 +22,10 @@ def arguments_of(instance: Any, **known: Any) -> dict[str, Any]:
 
 def saved_arguments(instance: Any) -> dict[str, Any]:
     return instance.arguments() if hasattr(instance, "arguments") else arguments_of(instance)
+
+
+def build_from(cls: type, arguments: dict[str, Any]) -> Any:
+    """The inverse of `saved_arguments`."""
+    starred = [p.name for p in inspect.signature(cls).parameters.values() if p.kind is p.VAR_POSITIONAL]
+    members = [member for name in starred for member in arguments.get(name, ())]
+    return cls(*members, **{name: value for name, value in arguments.items() if name not in starred})

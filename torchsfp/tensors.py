@@ -163,11 +163,20 @@ def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     return x - torch.clamp(x, -threshold, threshold)
 
 
+def kth_largest(scores: Tensor, count: int) -> Tensor:
+    """The `count`-th largest score in each row, as a column. It carries no gradient."""
+    scores = scores.detach()
+    plain = type(scores) is Tensor and scores.is_cpu and scores.dtype in (torch.float32, torch.float64)
+    if plain and is_readable(scores) and not torch._C._len_torch_dispatch_stack():  # NumPy's is several times as fast
+        return torch.from_numpy(np.partition(scores.numpy(), -count)[..., -count, None].copy())
+    return scores.topk(count, dim=-1, sorted=False).values.amin(-1, keepdim=True)
+
+
 def largest(scores: Tensor, count: int) -> Tensor:
     """A mask of the `count` largest scores in each row. Ties go to the lowest index."""
     if not 0 < count < scores.shape[-1]:
         return torch.full_like(scores, count > 0, dtype=torch.bool)
-    cutoff = scores.topk(count, dim=-1, sorted=False).values.amin(-1, keepdim=True)
+    cutoff = kth_largest(scores, count)
     above, tied = scores > cutoff, scores == cutoff
     return above | (tied & (tied.cumsum(-1) <= count - above.sum(-1, keepdim=True)))
 

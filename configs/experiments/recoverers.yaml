@@ -3,7 +3,7 @@ count: 1000
 runs:
   - [FISTA, [no noise, SNR 40, SNR 30, SNR 20, κ = 50], 1]
   - [lista, [no noise], 1]
-  - [lista_cp, [no noise], 1]
+  - [lista_cp, [no noise], 5]
   - [learned_iht, [no noise], 1]
   - [learned_admm, [no noise], 1]
   - [alista, [no noise], 3]

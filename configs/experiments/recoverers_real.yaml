@@ -1,6 +1,6 @@
 run: dictionaries.coding
 data: data/regression
 names: [patches, faces, jasper, digits]
-nets: [LearnedFBS, LISTA, LearnedADMM]
+nets: [LearnedFBS, LISTA, annealed LISTA, LearnedADMM]
 output: results/recoverers_real.csv
 quick: {names: [digits], nets: [LearnedADMM], steps: 1}

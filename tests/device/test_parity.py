@@ -158,6 +158,18 @@ def test_nets_run_train_and_save(name, device, tmp_path):
 
 
 @pytest.mark.parametrize("name", NETS)
+def test_nets_freeze_and_train_their_matrix_and_take_one_for_each_sample(name, device):
+    results = []
+    for place in (device, "cpu"):
+        A, b = (part.to(place) for part in data())
+        net = getattr(sfp.nets, name)(A := torch.nn.Parameter(A), 2)
+        net(b).square().sum().backward()
+        results.append((A.grad, net.freeze()(b), net(b, torch.stack([A, 2 * A, -A]).detach())))
+    for there, here in zip(*results, strict=True):
+        same(there, here, device, 5e-3)
+
+
+@pytest.mark.parametrize("name", NETS)
 def test_a_net_stored_in_half_precision_computes_in_single(name, device):
     A, b = data()
     net = getattr(sfp.nets, name)(A, 2)

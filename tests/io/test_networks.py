@@ -66,7 +66,7 @@ def test_damaged_newer_and_foreign_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="damaged"):
             sfp.load(path)
-    for version, message in ((3, "newer"), (1, "names the class 'Popen'")):
+    for version, message in ((4, "newer"), (1, "names the class 'Popen'")):
         write_container(path, "torchsfp network", version, {"class": "Popen", "arguments": {}}, {})
         with pytest.raises(ValueError, match=message):
             sfp.load(path)
@@ -88,3 +88,9 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
         draft.write_text("new")
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def test_an_intersection_is_saved_with_its_sets(tmp_path):
+    net = sfp.nets.ALISTA(A, 2, C=sfp.Intersection(sfp.NonNegative(), sfp.Box(upper=0.3)))
+    sfp.save(net, tmp_path / "net")
+    close(sfp.load(tmp_path / "net")(b), net(b))

@@ -136,12 +136,13 @@ def test_training_and_loading_keep_the_parameters(name, A):
     [
         {"C": sfp.NonNegative()},
         {"C": sfp.Box(-0.2, 0.4)},
+        {"C": sfp.Box(0.1, 0.4)},
         {"penalty": sfp.ElasticNet(0.1, 0.1), "C": sfp.NonNegative()},
         {"penalty": sfp.GroupL1(0.1, 2)},
         {"penalty": sfp.L1MinusL2(0.1, 0.5)},
         {"penalty": sfp.OSCAR(0.05, 0.005)},
     ],
-    ids=["non-negative", "box", "elastic net", "groups", "L1-L2", "OSCAR"],
+    ids=["non-negative", "box", "box without zero", "elastic net", "groups", "L1-L2", "OSCAR"],
 )
 def test_any_penalty_and_set(name, options, tmp_path):
     for A in (MATRICES["Gaussian"], MATRICES["coherent"]):

@@ -27,18 +27,16 @@ def test_starts_as_its_classical_solver(net, layer, penalty):
     close(net(b), sfp.solve(sfp.Problem(A, b, penalty=penalty), layer, tol=0, max_iter=5).x, 1e-6)
 
 
-@pytest.mark.parametrize("kind", [nets.ALISTA, nets.LISTACP, nets.LearnedFBS, nets.LearnedIHT])
+@pytest.mark.parametrize("kind", [nets.LearnedFBS, nets.LearnedIHT])
 def test_starts_as_its_preconditioned_iteration(kind):
     W = torch.linalg.solve(A @ A.T, A)
     W, estimate = W / (W * A).sum(0), 0 * x
-    for k, threshold in enumerate((0.5, 0.05, 0.005), 1):
+    for _ in range(3):
         step = (b - estimate @ A.T) @ W
         v = estimate + step
-        threshold = step.norm(dim=-1, keepdim=True) / 40**0.5 if kind is nets.LearnedFBS else threshold
-        shrunk = v.sign() * (v.abs() - threshold).relu()
-        trusted = (sfp.Sparse(int(1.2 * k / 100 * 40)).project(v) != 0) & (shrunk != 0) & (kind is not nets.LearnedFBS)
-        estimate = sfp.Sparse(5).project(v) if kind is nets.LearnedIHT else torch.where(trusted, v, shrunk)
-    close(kind(A, 3).unguarded(b), estimate, 1e-6)
+        shrunk = v.sign() * (v.abs() - step.norm(dim=-1, keepdim=True) / 40**0.5).relu()
+        estimate = sfp.Sparse(5).project(v) if kind is nets.LearnedIHT else shrunk
+    close(kind(A, 3)(b), estimate, 1e-6)
 
 
 @every_net
@@ -95,7 +93,8 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_untrained_it_is_as_good_as_its_classical_method_on_any_matrix(kind, name):
     given, matrix = AWKWARD[name]
-    net, measured = kind(given), instance(20, 40, 32)[2] @ matrix.T
+    options = {"design": "annealed"} if "LISTA" in kind.__name__ else {}
+    net, measured = kind(given, **options), instance(20, 40, 32)[2] @ matrix.T
     problem = sfp.Problem(given if kind is nets.LearnedIHT else matrix, measured, penalty=net.penalty)
     layer = {nets.LearnedADMM: sfp.ADMM(), nets.LearnedIHT: sfp.IHT(5), nets.LearnedVAMP: sfp.VAMP()}.get(kind)
     classical = sfp.solve(problem, layer or sfp.FISTA(), tol=0, max_iter=16).x

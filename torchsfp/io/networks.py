@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..batched import Group
 from ..errors import DesignWarning
 from ..operators.convert import is_scipy_sparse
-from ..storable import STORABLE, saved_arguments
+from ..storable import STORABLE, build_from, saved_arguments
 from .container import read_container, write_container
 from .legacy import RENAMED_CLASSES
 from .outputs import FilePath
@@ -37,7 +38,7 @@ def save(net: nn.Module, path: FilePath) -> None:
     def encode(value: Any) -> Any:
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple | Group):
             return [encode(item) for item in value]
         if isinstance(value, np.generic):
             return value.item()
@@ -91,7 +92,7 @@ def load(path: FilePath, **parts: Any) -> Any:
             matrix = build(tuple(part.numpy() for part in decode(value["parts"])), shape=value["shape"])
             matrix.check_format()
             return matrix
-        return _class(value["class"], path)(**{name: decode(item) for name, item in value["arguments"].items()})
+        return build_from(_class(value["class"], path), {key: decode(item) for key, item in value["arguments"].items()})
 
     saved = description["arguments"]
     external = {

@@ -9,8 +9,7 @@ from ..operators import Dense, Operator, Repeated
 from ..operators.preconditioned import Preconditioned
 from ..operators.structured import multiply_each
 from ..problem import Problem
-from ..tensors import column, conjugate, like, nonzero, norm
-from .base import Setting
+from ..tensors import column, conjugate, kth_largest, like, nonzero, norm
 from .forward_backward import ForwardBackward, State, descend
 
 
@@ -39,8 +38,8 @@ class SelectiveISTA(ForwardBackward):
 class CoupledISTA(SelectiveISTA):
     """x⁺ = S_θ(x + s(W + offset)ᴴ(b − Ax)), where W is A or its preconditioner, and the offset is in W's units."""
 
-    def __init__(self, shape: tuple[int, int], dtype: torch.dtype, *, threshold: Setting = None) -> None:
-        super().__init__(threshold=threshold)
+    def __init__(self, shape: tuple[int, int], dtype: torch.dtype) -> None:
+        super().__init__()
         self.offset = nn.Parameter(torch.zeros(shape, dtype=dtype))
 
     def check(self, problem: Problem) -> None:
@@ -64,8 +63,8 @@ class CoupledISTA(SelectiveISTA):
 class FreeISTA(CoupledISTA):
     """x⁺ = S_θ(W₁b + W₂x), with each matrix learned as an offset from ISTA's (Gregor and LeCun, 2010)."""
 
-    def __init__(self, shape: tuple[int, int], dtype: torch.dtype, *, threshold: Setting = None) -> None:
-        super().__init__(shape, dtype, threshold=threshold)
+    def __init__(self, shape: tuple[int, int], dtype: torch.dtype) -> None:
+        super().__init__(shape, dtype)
         self.recurrent = nn.Parameter(torch.zeros(shape[1], shape[1], dtype=dtype))
 
     def gradient(self, problem: Problem, x: Tensor) -> Tensor:
@@ -116,8 +115,7 @@ def within(problem: Problem, x: Tensor) -> Tensor:
 def selected(shrunk: Tensor, original: Tensor, count: int) -> Tensor:
     """The survivors of a threshold that are among the `count` largest entries get their whole size back."""
     sizes = original.detach().abs()
-    cutoff = sizes.topk(count, sorted=False).values.amin(-1, keepdim=True)
-    return torch.where((sizes >= cutoff) & (shrunk != 0), original, shrunk)
+    return torch.where((sizes >= kth_largest(sizes, count)) & (shrunk != 0), original, shrunk)
 
 
 def firmed(shrunk: Tensor, original: Tensor, firmness: Tensor) -> Tensor:

@@ -50,8 +50,12 @@ class Tunable(Module):
         value = default if value is None else value(k) if callable(value) else value
         if name not in self.learned:
             return value
-        correction = self.corrections[name].to(k.dtype)
-        return value + correction if name in ADDITIVE else value * correction.exp()
+        correction = self.corrections[name]
+        correction = correction if correction.dtype == k.dtype else correction.to(k.dtype)
+        correction = correction if name in ADDITIVE else correction.exp()
+        if isinstance(value, float) and value == (0 if name in ADDITIVE else 1):  # one operation fewer, forth and back
+            return correction
+        return value + correction if name in ADDITIVE else value * correction
 
     def varies(self, name: str) -> bool:
         """Whether a parameter may differ from its default."""

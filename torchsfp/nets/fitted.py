@@ -92,8 +92,12 @@ class FittedRecoverer(Recoverer):
         core = self.core(A)
         if isinstance(core, Dense):
             return core
-        entries = core.shape[0] * core.shape[1]
-        return Dense(core.entries()) if entries <= (_DENSE_UP_TO if once else _DENSE_AT_EACH_CALL_UP_TO) else None
+        if core.shape[0] * core.shape[1] > (_DENSE_UP_TO if once else _DENSE_AT_EACH_CALL_UP_TO):
+            return None
+        like = core.template()
+        if core.dtype is None:  # it takes any precision, so it follows the layers'
+            like = like.to(torch.promote_types(like.dtype, next(self.stack.parameters(), like).dtype))
+        return Dense(core.entries(like))
 
     @torch.no_grad()
     def own_matrix(self) -> Dense | None:

@@ -14,12 +14,12 @@ from ..operators import Dense
 from ..operators.convert import OperatorLike
 from ..operators.preconditioned import is_random_like, stable_least_coherent
 from ..penalties import Penalty
-from ..schedules import Geometric
 from ..sets import Set
 from .base import Aim
 from .fitted import Design, FittedRecoverer
 
 _CONDITION = 10.0  # of an A that is not random-like, as W sees it
+_FIRST, _LAST = 5.0, 0.05  # the factor on γ at the start of training, which falls geometrically with the layers
 _SELECTION = (1.2, 13.0)  # of Chen et al. (2018)
 
 
@@ -31,9 +31,6 @@ class _Descendant(FittedRecoverer):
 
     def suitable_design(self) -> Design:
         return "published"
-
-    def falling(self) -> Geometric:
-        return Geometric(5.0, 0.05, max(self.depth - 1, 1))
 
     def learned_by(self, design: Design) -> Sequence[str]:
         return ("step", "threshold", "rho", "carry") if design == "annealed" else ("step", "threshold")
@@ -70,6 +67,8 @@ class _Descendant(FittedRecoverer):
             raise ValueError("selection belongs to the published recurrence: design='annealed' selects no support")
         for k, layer in enumerate(self.stack.layers, 1):
             layer.trusted = min(k * selection[0], selection[1])
+            if self.design in ("published", "analytic") or (self.design == "plain" and self.preconditioned):
+                layer.settings["threshold"] = _FIRST * (_LAST / _FIRST) ** ((k - 1) / max(self.depth - 1, 1))
 
     def arguments(self) -> dict[str, Any]:
         if self.design != "annealed":
@@ -120,8 +119,7 @@ class LISTA(_Descendant):
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
         if design == "annealed":
             return AnnealedLISTA(self.depth, *self.matrices(), free=True), self.learned_by(design)
-        threshold = None if design == "plain" else self.falling()
-        return FreeISTA(*self.matrices(), threshold=threshold), self.learned_by(design)
+        return FreeISTA(*self.matrices()), self.learned_by(design)
 
 
 class _Selective(_Descendant):
@@ -159,8 +157,7 @@ class LISTACP(_Selective):
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
         if design == "annealed":
             return AnnealedLISTA(self.depth, *self.matrices(), free=False), self.learned_by(design)
-        threshold = None if design == "plain" else self.falling()
-        return CoupledISTA(*self.matrices(), threshold=threshold), self.learned_by(design)
+        return CoupledISTA(*self.matrices()), self.learned_by(design)
 
 
 class ALISTA(_Selective):
@@ -173,7 +170,7 @@ class ALISTA(_Selective):
     preconditioned = True
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
-        layer = AnnealedADMM(self.depth) if design == "annealed" else SelectiveISTA(threshold=self.falling())
+        layer = AnnealedADMM(self.depth) if design == "annealed" else SelectiveISTA()
         return layer, self.learned_by(design)
 
     def configure(self) -> None:

@@ -15,6 +15,8 @@ from ..tensors import inner, is_readable, length, nonzero
 def descending(problem: Problem, start: Tensor, proposals: Tensor, classical: Layer) -> Tensor:
     """At each layer, the lowest in objective of its proposal, the last choice, and a classical step from that."""
     state, lowest, chosen = classical.init(problem, start), problem.objective(start), []
+    if problem.C is not None:  # a start outside C is no rival
+        lowest = lowest.masked_fill((problem.C.project(start) != start).any(-1), torch.inf)
     for proposal in proposals:
         best, state = state.x, classical(state, problem)
         for x in (state.x, best_multiple(problem, proposal)):

@@ -50,9 +50,7 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], v: Tensor, steps: int) -> 
         if not trains:
             return torch.linalg.eigvalsh(tridiagonal)[..., -1].clamp(min=0)
         values, vectors = torch.linalg.eigh(tridiagonal)
-        ritz = sum(
-            vector * share.unsqueeze(-1) for vector, share in zip(basis, vectors[..., -1].unbind(-1), strict=True)
-        )
+        ritz = (torch.stack(basis, -2) * vectors[..., -1:]).sum(-2)
         ritz = ritz / nonzero(norm(ritz))
     quotient = inner(ritz, apply(ritz))
     return values[..., -1].clamp(min=0) + (quotient - quotient.detach())
