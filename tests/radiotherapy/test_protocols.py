@@ -96,10 +96,13 @@ def test_derived_structures():
     z, y, x = np.indices((7, 7, 7)) - 3
     case = rt.Case(None, {"A-1": x < 0, "B": y < 0, "dot": x**2 + y**2 + z**2 == 0}, spacing=(3, 2, 2))
     expected = {"A-1 - B": (x < 0) & (y >= 0), "A-1 + B": (x < 0) | (y < 0), "A-1 & B": (x < 0) & (y < 0)}
-    distance = np.sqrt((3 * z) ** 2 + (2 * y) ** 2 + (2 * x) ** 2)
+    distance = np.sqrt(sum((step * (np.abs(axis) - 0.5).clip(0)) ** 2 for step, axis in ((3, z), (2, y), (2, x))))
     for name, mask in (expected | {"dot + 4mm - dot": (distance > 0) & (distance <= 4)}).items():
         assert case.rows(name).tolist() == np.flatnonzero(mask).tolist()
-    assert rt.evaluate(case, ["dot + 4mm - dot Dmax <= 4"], dose=distance).results[0].achieved == 4
+    assert (
+        rt.evaluate(case, ["dot + 4mm - dot Dmax <= 4"], dose=distance).results[0].achieved
+        == distance[distance <= 4].max()
+    )
 
 
 def test_matrad_s_rbe_and_scenarios_are_kept_and_saved(tmp_path):

@@ -2,8 +2,9 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -11,16 +12,18 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..errors import warn
 from ..io.container import read_container, write_container
 from ..io.outputs import FilePath
-from ..operators.structured import is_mask
 from ..tensors import ArrayLike, as_tensor
 from . import formats
+from .beams import Beams
 from .matrices import as_dose_matrix, exact_dose
-from .structures import Grid, derived
+from .regions import Contours, DrawnRegion, Region
+from .structures import Grid, MissingStructureError, as_mask, as_rows, derived, expanded
 
 KIND = "torchsfp case"
-VERSION = 2
+VERSION = 3
 _PARTS = ("data", "indices", "indptr")
 EXAMPLE_GOALS = (
     "OuterTarget D95 >= 50",
@@ -30,25 +33,6 @@ EXAMPLE_GOALS = (
     "Core D10 <= 25",
     "BODY Dmax <= 60",
 )
-
-
-class Beams(NamedTuple):
-    """For each beamlet, its `beam` from 0 and its place `(beamlets, 2)` in mm in the beam's eye view."""
-
-    beam: ndarray
-    places: ndarray
-
-    def neighbours(self) -> ndarray:
-        """Pairs `(count, 2)` of beamlets that lie side by side in one beam. Spots that share a place have none."""
-        import scipy.spatial
-
-        pairs = [np.empty((0, 2), np.int64)]
-        for beam in np.unique(self.beam):
-            own = np.flatnonzero(self.beam == beam)
-            tree = scipy.spatial.KDTree(self.places[own])
-            if len(own) > 1 and (pitch := np.median(tree.query(self.places[own], 2)[0][:, 1])) > 0:
-                pairs.append(own[tree.query_pairs(1.2 * pitch, output_type="ndarray")])
-        return np.concatenate(pairs)
 
 
 class Case:
@@ -65,6 +49,8 @@ class Case:
         beams: `(beam, places)`, as in `Beams`. With it, plans are smoothed and fluence maps can be drawn.
         scenarios: more dose matrices, in each of which the goals must be met too.
         reference_dose: a dose to compare plans with.
+        contours: the structures as they were drawn, if that was on another grid. Goals are then judged on those.
+            `load` and `from_pyradplan` give them.
     """
 
     def __init__(
@@ -79,6 +65,7 @@ class Case:
         scenarios: Sequence[Any] = (),
         reference_dose: Any = None,
         voxels: int | None = None,
+        contours: Contours | None = None,
     ) -> None:
         self.dose_matrix: Any = None if dose_matrix is None else as_dose_matrix(dose_matrix)
         given = {str(name): _array(rows) for name, rows in structures.items()}
@@ -96,10 +83,19 @@ class Case:
                 raise ValueError(
                     f"grid must be a (z, y, x) shape and {voxels} places in it, got {shape}, {index.shape}"
                 )
-            given = {name: rows.ravel()[index] != 0 if rows.shape == shape else rows for name, rows in given.items()}
-        self.structures = {name: _as_rows(name, rows, voxels) for name, rows in given.items()}
-
         self.spacing = None if spacing is None else tuple(np.broadcast_to(np.asarray(spacing, float), 3).tolist())
+        self.contours = contours
+        if self.grid is not None:
+            masks = {name: as_mask(name, mask).ravel() for name, mask in given.items() if mask.shape == shape}
+            given |= {name: mask[index] for name, mask in masks.items()}
+            cropped = {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.sum() > given[name].sum()}
+            if cropped and contours is None:
+                self.contours = Contours(tuple(np.arange(float(size)) for size in shape), self.spacing, cropped)
+        elif contours is not None:
+            raise ValueError("contours need the case's grid")
+        self.structures = {name: as_rows(name, rows, voxels) for name, rows in given.items()}
+        self._as_built = dict(self.structures)
+
         if self.spacing is not None and not all(0 < step < np.inf for step in self.spacing):
             raise ValueError(f"spacing must be positive, in mm, got {self.spacing}")
         volumes = np.prod(self.spacing) / 1000 if volumes is None and self.spacing else volumes
@@ -130,11 +126,42 @@ class Case:
 
     def rows(self, structure: str) -> ndarray:
         """The rows of a structure, or of one derived as in `Lungs - GTV`, `A + B`, `A & B` or `PTV + 10mm - PTV`."""
-        rows = None if structure in self.structures else derived(structure, self._named, self._distances)
-        rows = self._named(structure) if rows is None else rows
+        rows = derived(structure, list(self.structures), self._named, self._expanded_rows)
         if not len(rows):
-            raise ValueError(f"the structure {structure!r} has no voxels on the dose grid")
+            raise MissingStructureError(f"the structure {structure!r} has no voxels on the dose grid")
         return rows
+
+    def region(self, structure: str) -> Region:
+        """The points at which goals on a structure are judged: those of its contour as drawn, or else its rows."""
+        contours, grid = self.contours, self.grid
+        if contours is None or grid is None:
+            return self._on_rows(self.rows(structure))
+        places = derived(structure, list(self.structures), self._drawn, self._expanded_places)
+        nearest = contours.nearest_rows(places, grid)
+        places, rows, lost = places[nearest >= 0], np.unique(nearest[nearest >= 0]), int((nearest < 0).sum())
+        if not len(places):
+            raise MissingStructureError(f"the structure {structure!r} has no voxels on the dose grid")
+        if all(np.array_equal(axis, np.arange(size)) for axis, size in zip(contours.axes, grid.shape, strict=True)):
+            return self._on_rows(rows, lost)
+        with suppress(MissingStructureError):  # a small structure may hold no dose voxel's centre
+            rows = self.rows(structure) if structure in self.structures else rows
+        return DrawnRegion(rows, places, contours, grid, lost)
+
+    def _on_rows(self, rows: ndarray, lost: int = 0) -> Region:
+        return Region(rows, None if self.volumes is None else np.broadcast_to(self.volumes, self.voxels)[rows], lost)
+
+    def _is_drawn(self, name: str) -> bool:
+        """A structure that was added or replaced after the case was built has only its rows."""
+        unchanged = np.array_equal(self.structures[name], self._as_built.get(name, [-1]))
+        return self.contours is not None and name in self.contours.places and unchanged
+
+    def _drawn(self, name: str) -> ndarray:
+        assert self.contours is not None and self.grid is not None
+        rows = self._named(name)
+        if self._is_drawn(name):
+            return self.contours.places[name]
+        everywhere = np.arange(np.prod(self.contours.shape))
+        return np.flatnonzero(np.isin(self.contours.nearest_rows(everywhere, self.grid), rows))
 
     def _named(self, structure: str) -> ndarray:
         if structure not in self.structures:
@@ -143,13 +170,20 @@ class Case:
             hint = f"did you mean {' or '.join(map(repr, nearest))}?" if nearest else f"it has {list(self.structures)}"
             if not (structure + "".join(self.structures)).isascii():
                 hint += " (if the name looks garbled, give the goals' code page with --encoding or encoding=)"
-            raise ValueError(f"the case has no structure {structure!r}: {hint}")
+            raise MissingStructureError(f"the case has no structure {structure!r}: {hint}")
         return self.structures[structure]
 
-    def _distances(self, rows: ndarray) -> ndarray:
+    def _expanded_rows(self, rows: ndarray, margin: float) -> ndarray:
         if self.grid is None or self.spacing is None:
             raise ValueError("a margin in mm needs the case's grid and spacing")
-        return self.grid.distances(rows, self.spacing)
+        rows = self.grid.rows_at(expanded(self.grid.places[rows], self.grid.shape, self.spacing, margin))
+        return np.sort(rows[rows >= 0])
+
+    def _expanded_places(self, places: ndarray, margin: float) -> ndarray:
+        if self.grid is None or self.contours is None or self.contours.spacing is None:
+            raise ValueError("a margin in mm needs the case's grid and spacing")
+        grown = expanded(places, self.contours.shape, self.contours.spacing, margin)
+        return np.union1d(places, grown[self.contours.nearest_rows(grown, self.grid) >= 0])
 
     def is_volume(self, dose: Tensor) -> bool:
         return self.grid is not None and tuple(dose.shape[-3:]) == self.grid.shape and dose.shape[-1] != self.voxels
@@ -197,19 +231,25 @@ class Case:
         arrays |= {} if self.grid is None else {"index": self.grid.places}
         arrays |= {} if self.beams is None else {"beam": self.beams.beam, "beamlets": self.beams.places}
         arrays |= {} if self.reference_dose is None else {"reference": self.reference_dose.numpy(force=True)}
-        description = {
+        description: dict[str, Any] = {
             "shape": [int(size) for size in matrices[0].shape] if matrices else [self.voxels, 0],
             "dtypes": [matrix.dtype.name for matrix in matrices],
             "structures": list(self.structures),
             "grid": None if self.grid is None else self.grid.shape,
             "spacing": self.spacing,
         }
+        if self.contours is not None:
+            drawn = [name for name in self.structures if self._is_drawn(name)]
+            description["contours"] = {"names": drawn, "spacing": self.contours.spacing}
+            arrays |= {f"axis{place}": axis for place, axis in enumerate(self.contours.axes)}
+            arrays |= {f"contour{place}": self.contours.places[name] for place, name in enumerate(drawn)}
         write_container(path, KIND, VERSION, description, {name: _narrowed(array) for name, array in arrays.items()})
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Read a matRad `.mat` file, a CORT or OpenKBP folder, an `.npz` of CSR arrays, or what `save` wrote."""
         path = Path(path)
+        formats.refuse_dicom(path)
         if path.is_dir():
             return cls(
                 **(formats.read_openkbp if (path / "voxel_dimensions.csv").exists() else formats.read_cort)(path)
@@ -226,6 +266,17 @@ class Case:
             matrices.append(
                 scipy.sparse.csr_array((data.astype(dtype, copy=False), *layout), tuple(description["shape"]))
             )
+        if "dtypes" not in description and description["grid"]:
+            warn(
+                f"{path} has format version 1, which cropped matRad's overlapping contours: load those from the source"
+            )
+        contours = None
+        if drawn := description.get("contours"):
+            contours = Contours(
+                tuple(arrays[f"axis{place}"].astype(float) for place in range(3)),
+                drawn["spacing"] and tuple(drawn["spacing"]),
+                {name: arrays[f"contour{place}"].astype(np.int64) for place, name in enumerate(drawn["names"])},
+            )
         return cls(
             matrices[0] if matrices else None,
             {name: arrays[f"structure{position}"] for position, name in enumerate(description["structures"])},
@@ -236,6 +287,7 @@ class Case:
             scenarios=matrices[1:],
             reference_dose=arrays.get("reference"),
             voxels=description["shape"][0],
+            contours=contours,
         )
 
     @classmethod
@@ -256,18 +308,6 @@ class Case:
 
 def _array(rows: Any) -> ndarray:
     return rows.numpy(force=True) if isinstance(rows, Tensor) else np.asarray(rows)
-
-
-def _as_rows(name: str, rows: ndarray, voxels: int) -> ndarray:
-    if is_mask(rows, voxels):
-        return np.flatnonzero(rows)
-    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
-        raise ValueError(
-            f"structure {name!r} must be integers or a mask of length {voxels}, got {rows.dtype}{rows.shape}"
-        )
-    if rows.size and (rows.min() < 0 or rows.max() >= voxels):
-        raise ValueError(f"structure {name!r} must lie in rows 0 to {voxels - 1}, got {rows.min()} to {rows.max()}")
-    return np.unique(rows).astype(np.int64)
 
 
 def _narrowed(array: ndarray) -> Tensor:

@@ -1,6 +1,8 @@
 """Other programs' cases, as the arguments of `Case`."""
 
+import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,26 @@ from ..errors import warn
 from ..io import matlab
 from ..io.arrays import read_array, reading
 from ..io.text import existing, read_text
+from .regions import Contours
+
+
+def refuse_dicom(path: Path) -> None:
+    """A DICOM file, or a folder of them and of nothing that makes a case."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    if path.is_dir() and any(file.name == "voxel_dimensions.csv" or file.name.endswith("_D.mat") for file in files):
+        return
+    for file in (file for file in files[:50] if file.is_file()):
+        with file.open("rb") as stream:
+            marked = stream.read(132)[128:] == b"DICM"
+        if marked or file.suffix.lower() == ".dcm":
+            raise ValueError(
+                f"{file} is a DICOM file, which holds no dose matrix and is not read here: import the patient with"
+                " pyRadPlan or matRad, compute the dose influence there, and use Case.from_pyradplan or its .mat file"
+            )
 
 
 def read_matrad(path: Path) -> dict[str, Any]:
-    """Rows keep matRad's order, which is Fortran's over (y, x, z). Whole contours are resampled to the dose grid."""
+    """Rows keep matRad's order, which is Fortran's over (y, x, z). Whole contours are kept as they were drawn."""
     with reading(existing(path)):
         file = matlab.read_variables(path, ["dij", "cst"])
     if len(file) < 2:
@@ -27,11 +45,6 @@ def read_matrad(path: Path) -> dict[str, Any]:
         shape, ct_shape = (tuple(int(size) for size in grid["dimensions"].ravel()) for grid in (dose_grid, ct_grid))
         if matrix.shape[0] != np.prod(shape):
             raise ValueError(f"{path}: the dose matrix has {matrix.shape[0]} rows, but its grid has shape {shape}")
-        same = ct_grid is dose_grid
-        nearest = [
-            np.arange(size) if same else _nearest(ct_grid, dose_grid, axis)
-            for size, axis in zip(shape, "yxz", strict=True)
-        ]
         masks = {}
         for _, name, _, indices, *_ in file["cst"]:
             voxels = np.asarray(_first(indices)).astype(np.int64).ravel() - 1
@@ -39,16 +52,18 @@ def read_matrad(path: Path) -> dict[str, Any]:
                 raise ValueError(f"{path}: the structure {name!r} is repeated, or lies outside the CT grid")
             mask = np.zeros(np.prod(ct_shape), bool)
             mask[voxels] = True
-            padded = np.pad(mask.reshape(ct_shape, order="F"), (0, 1))  # −1 is outside the CT
-            masks[name] = padded[np.ix_(*nearest)].ravel(order="F")
-        spacing = [float(np.ravel(dose_grid["resolution"][axis])[0]) for axis in "zyx"]
+            masks[name] = mask.reshape(ct_shape, order="F").transpose(2, 0, 1)
+        spacing, contours = _spacing(dose_grid), None
+        if ct_grid is not dose_grid:
+            planes = ([np.ravel(grid[axis]).astype(float) for axis in "zyx"] for grid in (ct_grid, dose_grid))
+            masks, contours = _resampled(masks, next(planes), next(planes), _spacing(ct_grid), spacing)
         rbe = np.ravel(_first(dij.get("RBE", 1.0)))
         matrices = _weighted(path, _matrices(dij["physicalDose"]), rbe, bool(_matrices(dij.get("mAlphaDose"))))
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is not laid out as matRad's dij and cst are: {error!r}") from None
     y, x, z = shape
     index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
-    layout = {"spacing": spacing, "grid": ((z, y, x), index)}
+    layout = {"spacing": spacing, "grid": ((z, y, x), index), "contours": contours}
     return {"dose_matrix": matrices[0], "scenarios": matrices[1:], "structures": masks, **layout}
 
 
@@ -74,12 +89,34 @@ def _first(value: Any) -> Any:
     return value
 
 
-def _nearest(source: dict[str, Any], target: dict[str, Any], axis: str) -> ndarray:
-    """For each of the target's planes along an axis, the nearest of the source's, or −1 if it lies outside."""
-    known, wanted = (np.ravel(grid[axis]).astype(float) for grid in (source, target))
-    distance = np.abs(wanted[:, None] - known)
-    reach = max(np.abs(np.diff(known)).max(initial=0), float(np.ravel(source["resolution"][axis])[0])) / 2
-    return np.where(distance.min(1) <= reach * (1 + 1e-6), distance.argmin(1), -1)
+def _spacing(grid: dict[str, Any]) -> list[float]:
+    return [float(np.ravel(grid["resolution"][axis])[0]) for axis in "zyx"]
+
+
+def _resampled(
+    masks: dict[str, ndarray],
+    ct_planes: Sequence[ndarray],
+    dose_planes: Sequence[ndarray],
+    ct_spacing: Sequence[float],
+    dose_spacing: Sequence[float],
+) -> tuple[dict[str, ndarray], Contours | None]:
+    """Masks (z, y, x) on the CT's planes, as masks on the dose grid and, if the grids differ, as contours."""
+    if all(a.shape == b.shape and np.allclose(a, b, 0, 1e-6) for a, b in zip(ct_planes, dose_planes, strict=True)):
+        return masks, None
+    nearest, axes, parts = [], [], []
+    for known, wanted, ct_step, step in zip(ct_planes, dose_planes, ct_spacing, dose_spacing, strict=True):
+        distance = np.abs(wanted[:, None] - known)
+        reach = max(np.abs(np.diff(known)).max(initial=0), ct_step) / 2
+        nearest.append(np.where(distance.min(1) <= reach * (1 + 1e-6), distance.argmin(1), -1))  # −1 is outside the CT
+        # A CT voxel that is wider than a dose voxel is divided, so that no dose is passed over.
+        parts.append(math.ceil(ct_step / step - 1e-6))
+        centres = (known[:, None] + ct_step * ((np.arange(parts[-1]) + 0.5) / parts[-1] - 0.5)).ravel()
+        axes.append(((centres - wanted[0]) / (np.diff(wanted).mean() if len(wanted) > 1 else step)).round(9))
+    divided = np.ix_(*(np.arange(len(axis)) // count for axis, count in zip(axes, parts, strict=True)))
+    places = {name: np.flatnonzero(mask[divided] if max(parts) > 1 else mask) for name, mask in masks.items()}
+    spacing = tuple(step / count for step, count in zip(ct_spacing, parts, strict=True))
+    on_dose_grid = {name: np.pad(mask, (0, 1))[np.ix_(*nearest)] for name, mask in masks.items()}
+    return on_dose_grid, Contours(tuple(axes), spacing, places)
 
 
 def read_cort(folder: Path) -> dict[str, Any]:
@@ -111,13 +148,18 @@ def read_npz(path: Path) -> dict[str, Any]:
     def read(name: str, dtype: Any = np.int64) -> ndarray:
         return read_array(f"{path}:{name}", keep_integers=True).astype(dtype, copy=False)
 
+    def structure(name: str) -> ndarray:
+        """MATLAB users save rows as floats, but a mask of shares must not be rounded down."""
+        values = read(name, float)
+        return values.astype(np.int64) if np.array_equal(values, values.round()) else values
+
     build = scipy.sparse.csc_array if layout in ("csc", b"csc") else scipy.sparse.csr_array
     data = read_array(f"{path}:data", keep_integers=True)
     narrow = max(len(data), *read("shape")) < 2**31  # SciPy would widen both to the wider, and products with them
     parts = data, *(read(name, np.int32 if narrow else np.int64) for name in ("indices", "indptr"))
     return {
         "dose_matrix": build(parts, shape=tuple(read("shape"))),
-        "structures": {name: read(name) for name in names if name[0].isupper()},
+        "structures": {name: structure(name) for name in names if name[0].isupper()},
         "spacing": read("spacing_mm", float) if "spacing_mm" in names else None,
         "beams": (read("beam_of_column"), read("beamlet_xz_mm", float)) if "beamlet_xz_mm" in names else None,
         "reference_dose": read("reference_dose", float) if "reference_dose" in names else None,
@@ -164,13 +206,20 @@ def _sparse_table(path: Path) -> tuple[ndarray, ndarray]:
 
 def from_pyradplan(ct: Any, cst: Any, dij: Any) -> dict[str, Any]:
     grid = dij.dose_grid
-    resampled = cst.resample_on_new_ct(ct.resample_to_grid(grid))
+    shape = tuple(ct.grid.dimensions)[::-1]
+    masks = {
+        voi.name: np.bincount(voi.indices_numpy, minlength=math.prod(shape)).reshape(shape) > 0 for voi in cst.vois
+    }
+    planes = ([np.asarray(getattr(own, axis), float) for axis in "zyx"] for own in (ct.grid, grid))
+    ct_spacing, spacing = ([float(own.resolution[axis]) for axis in "zyx"] for own in (ct.grid, grid))
+    structures, contours = _resampled(masks, next(planes), next(planes), ct_spacing, spacing)
     rbe, has_model = np.ravel(getattr(dij, "rbe", None) or 1.0), getattr(dij, "alpha_dose", None) is not None
     matrices = _weighted("dij", _matrices(list(dij.physical_dose.flat)), rbe, has_model)
     return {
         "dose_matrix": matrices[0],
         "scenarios": matrices[1:],
-        "structures": {voi.name: np.asarray(voi.indices_numpy) for voi in resampled.vois},
-        "spacing": [grid.resolution[axis] for axis in "zyx"],
+        "structures": structures,
+        "contours": contours,
+        "spacing": spacing,
         "grid": (tuple(grid.dimensions)[::-1], np.arange(matrices[0].shape[0])),
     }

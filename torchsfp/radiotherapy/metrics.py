@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..tensors import inner
 from .case import Case
-from .criteria import Criterion
-from .goals import GoalLike, as_goals
+from .goals import GoalLike
+from .protocol import apply_goals
 
 
 def dose_at_volume(dose: Tensor, percent: float) -> Tensor:
@@ -35,13 +35,9 @@ def goal_loss(dose: Tensor, case: Case, goals: Sequence[GoalLike]) -> Tensor:
     """For each dose, rows or a volume, the weighted sum of its mean squared distances in Gy² from the goals' sets."""
     dose = case.as_rows(dose)
     total = 0 * dose[..., 0]
-    for criterion in (Criterion(goal, case) for goal in as_goals(goals)):
+    for criterion in apply_goals(case, goals).criteria:
         goal = criterion.goal
-        own = (
-            criterion.deciding_dose(dose)[..., None]
-            if goal.metric == "mean"
-            else dose[..., torch.from_numpy(criterion.rows).to(dose.device)]
-        )
+        own = criterion.deciding_dose(dose)[..., None] if goal.metric == "mean" else criterion.doses(dose)
         excess = own - criterion.as_set(goal.dose).project(own)
         total = total + goal.weight * (not criterion.always_met) * inner(excess, excess) / own.shape[-1]
     return total

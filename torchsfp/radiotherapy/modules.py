@@ -4,24 +4,27 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
 from ..devices import built_on_host
 from ..layers import ADMM, FISTA
-from ..operators import Dense, Diagonal, SparseMatrix
+from ..operators import Dense, Diagonal, SparseMatrix, Stack
 from ..problem import Problem
 from ..sets import NonNegative
 from ..tensors import ArrayLike, as_count, as_tensor, like, nonzero
 from ..unrolled import Unrolled
 from .case import Case
-from .criteria import Criterion
-from .goals import GoalLike, as_goals
+from .goals import GoalLike
 from .matrices import gram_matrix, mean_row
+from .protocol import apply_goals
 from .terms import Term, WorkingRows
 
 _FACTORISE_UP_TO = 6000  # beamlets
 _RHO = 0.01  # for unit columns
+_SMOOTHNESS = 0.01
 _STEPS_A_LAYER = 5  # of FISTA, where nothing is factorised
 
 
@@ -40,14 +43,18 @@ class _BuiltFromCase(nn.Module):
 class Deliverable(_BuiltFromCase):
     """From a predicted dose, as rows or a volume, to a non-negative fluence and the dose that it delivers.
 
-    It is weighted least squares by `depth` steps of ADMM on AᵀA, factorised once, and gradients pass back through all
-    of them. Past 6,000 beamlets, or without `factorise`, each step is five of FISTA on the sparse matrix.
+    It is weighted least squares, with a smoothness term, by `depth` steps of ADMM on AᵀA, factorised once, and
+    gradients pass back through all of them. Past 6,000 beamlets, or without `factorise`, each step is five of FISTA on
+    the sparse matrix.
 
     Args:
         weights: for each structure that matters most, its weight, which its voxels share. By default every voxel
             counts alike.
         rest: the weight that all voxels share besides, against the sum of `weights`. With 0, the voxels outside those
             structures are free, and may get any dose.
+        smoothness: the weight of the squared differences of neighbouring beamlets, against the median diagonal entry
+            of the weighted AᵀA. By default 0.01 if the case has `beams`. With 0 the fluence may have spikes, which
+            take many times longer to deliver.
     """
 
     scales: Tensor
@@ -61,6 +68,7 @@ class Deliverable(_BuiltFromCase):
         *,
         weights: Mapping[str, float] | None = None,
         rest: float = 1.0,
+        smoothness: float | None = None,
         factorise: bool | None = None,
     ) -> None:
         super().__init__()
@@ -75,9 +83,10 @@ class Deliverable(_BuiltFromCase):
         shares = shares + (1 if weights is None else rest * shares.sum() / case.voxels)
         rows, shares = np.flatnonzero(shares), shares / shares.sum()
         norms = np.sqrt(mean_row(matrix, rows, shares[rows], 2))
-        scales = torch.from_numpy(
-            (norms > 0) / np.maximum(norms, 0.01 * norms.max() or 1)
-        )  # a grazing beamlet stays weak
+        rough = _roughness(case, norms, smoothness)
+        norms = np.sqrt(norms**2 + rough.power(2).sum(0))
+        least = 0.01 * norms.max() or 1  # a grazing beamlet stays weak
+        scales = torch.from_numpy((norms > 0) / np.maximum(norms, least))
         self.layout = Case(None, {}, grid=case.grid, voxels=case.voxels)
         self.dose_matrix = SparseMatrix(matrix.astype(np.float32, copy=False), copy=False)
         self.dose_matrix.prepare()
@@ -85,10 +94,13 @@ class Deliverable(_BuiltFromCase):
         self.register_buffer("shares", torch.from_numpy(shares).float())
         self.factorised = matrix.shape[1] <= _FACTORISE_UP_TO if factorise is None else factorise
         if self.factorised:
-            self.A: Any = _square_root(gram_matrix(matrix, shares) * scales * scales[:, None])
+            gram = gram_matrix(matrix, shares) + torch.from_numpy((rough.T @ rough).toarray())
+            self.A: Any = _square_root(gram * scales * scales[:, None])
             self.stack = Unrolled(ADMM(rho=_RHO), depth)
         else:
-            self.A = (Diagonal(self.shares.sqrt()) @ self.dose_matrix @ Diagonal(self.scales)).with_norm()
+            fit = Diagonal(self.shares.sqrt()) @ self.dose_matrix
+            both = Stack([fit, SparseMatrix(rough.astype(np.float32))]) if rough.nnz else fit
+            self.A = (both @ Diagonal(self.scales)).with_norm()
             self.stack = Unrolled(FISTA(restart=False), _STEPS_A_LAYER * as_count(depth, "depth", 1), tied=True)
 
     def forward(self, dose: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -98,10 +110,22 @@ class Deliverable(_BuiltFromCase):
             pull = self.scales * self.dose_matrix.rmatvec(self.shares * wanted)
             b = self.A.matvec(pull) / self.A.values.square()
         else:
-            b = self.shares.sqrt() * wanted
+            b = nn.functional.pad(self.shares.sqrt() * wanted, (0, self.A.shape[0] - len(self.shares)))
         fluence = self.scales * self.stack(Problem(self.A, b, NonNegative()))
         delivered = like(self.dose_matrix(fluence), dose)
         return like(fluence, dose), self.layout.as_volume(delivered) if self.layout.is_volume(dose) else delivered
+
+
+def _roughness(case: Case, norms: ndarray, smoothness: float | None) -> scipy.sparse.csr_array:
+    """The rows that the smoothness term adds to the weighted matrix, whose columns have these norms."""
+    if smoothness is not None and not 0 <= smoothness < np.inf:
+        raise ValueError(f"smoothness must be finite and non-negative, got {smoothness}")
+    differences = None if case.beams is None or smoothness == 0 else case.beams.differences(norms > 0)
+    if differences is not None:
+        return differences * np.sqrt(smoothness or _SMOOTHNESS) * np.median(norms[norms > 0])
+    if smoothness:
+        raise ValueError("smoothness needs beamlets that lie side by side, and the case has none: pass beams= to Case")
+    return scipy.sparse.csr_array((0, len(norms)))
 
 
 def _square_root(gram: Tensor) -> Dense:
@@ -126,7 +150,7 @@ class Planner(_BuiltFromCase):
     @built_on_host
     def __init__(self, case: Case, goals: Sequence[GoalLike], depth: int = 20) -> None:
         super().__init__()
-        terms = [Term.of(Criterion(goal, case), 0) for goal in as_goals(goals)]
+        terms = [Term.of(criterion, 0) for criterion in apply_goals(case, goals).criteria]
         for term in terms:
             term.watched[:] = True
         self.rows = WorkingRows(terms, [case.matrix()])

@@ -1,17 +1,22 @@
 """A fluence, its dose, and how it fares against the goals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..tensors import ArrayLike, as_tensor
 from .case import Case
 from .criteria import Criterion
-from .goals import Goal, GoalLike, Prescription, as_goals
+from .goals import Goal, GoalLike
 from .matrices import exact_dose
+from .prescriptions import Prescription
+from .protocol import Missing, Protocol, Skipped, apply_goals
+from .regions import DrawnRegion
 
 
 class Result(NamedTuple):
@@ -22,29 +27,75 @@ class Result(NamedTuple):
     met: bool
 
 
+class Line(NamedTuple):
+    """One line of a report. `result` is pass, variation, FAIL, minimized or skipped."""
+
+    goal: str
+    understood: str
+    judged_on: str
+    achieved: float | None
+    unit: str
+    result: str
+
+
 @dataclass(frozen=True)
 class Plan:
-    """The `fluence`, its `dose` in Gy under the case's own matrix, and one of the `results` for each goal."""
+    """The `fluence`, its `dose` in Gy under the case's own matrix, and one of the `results` for each goal judged.
+
+    Attributes:
+        report: a line for each goal: how it was understood, in Gy and cc, the volume that it was judged on, and how
+            it fares. Lines for what was minimized or skipped follow.
+        skipped: the goals that were not judged, each with its reason.
+        base_dose: the earlier course, if any. The goals are judged on `total_dose`.
+        beam_on_time: in units of fluence, if the case has `beams`. See `beam_on_time`.
+        scale: the factor by which `normalize` multiplied the fluence.
+    """
 
     fluence: Tensor
     dose: Tensor
     results: list[Result]
+    report: list[Line] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
+    base_dose: Tensor | None = None
+    beam_on_time: float | None = None
+    scale: float | None = None
 
     @property
     def met(self) -> bool:
-        """Whether every goal passes, on the full matrix and with no tolerance."""
+        """Whether every goal that was judged passes, on the full matrix and with no tolerance."""
         return all(result.met for result in self.results)
 
     @property
     def missed(self) -> list[str]:
         return [str(result.goal) for result in self.results if not result.met]
 
+    @property
+    def total_dose(self) -> Tensor:
+        """`dose` plus `base_dose`."""
+        return self.dose if self.base_dose is None else self.dose + self.base_dose
+
     def table(self) -> list[tuple[str, str, str]]:
         """Each goal, its achieved value, and pass or FAIL."""
         return [(str(goal), f"{value:.5g} {goal.unit}", "pass" if met else "FAIL") for goal, value, met in self.results]
 
+    def notes(self) -> list[str]:
+        """What the report says of the plan as a whole."""
+        notes = [f"hottest voxel: {float(self.total_dose.max()):.4g} Gy"]
+        notes += [] if self.base_dose is None else ["doses include the base dose"]
+        notes += [] if self.scale is None else [f"normalized by a factor of {self.scale:.4f}"]
+        return notes + (
+            [] if self.beam_on_time is None else [f"beam-on time: {self.beam_on_time:.4g} units of fluence"]
+        )
+
     def __repr__(self) -> str:
-        return "\n".join(f"{verdict}  {goal}: {value}" for goal, value, verdict in self.table())
+        lines = [
+            f"{result}  {goal}: {where}"
+            if value is None
+            else f"{result}  {goal}: {value:.5g} {unit}  [{how}, on {where}]"
+            for goal, how, where, value, unit, result in self.report
+        ]
+        lines = lines or [f"{verdict}  {goal}: {value}" for goal, value, verdict in self.table()]
+        return "\n".join([*lines, *self.notes()])
 
 
 def evaluate(
@@ -55,27 +106,63 @@ def evaluate(
     dose: ArrayLike | None = None,
     scenarios: Sequence[Any] = (),
     prescription: Prescription = None,
+    base_dose: ArrayLike | None = None,
+    missing: Missing = "error",
 ) -> Plan:
-    """Judge any fluence as `optimize` judges its own, or a `dose`, as rows or a volume, whose plan has no fluence."""
-    criteria = [Criterion(goal, case) for goal in as_goals(goals, prescription)]
+    """Judge any fluence as `optimize` judges its own, or a `dose`, as rows or a volume, whose plan has no fluence.
+
+    The other arguments are those of `optimize`.
+    """
+    protocol = apply_goals(case, goals, prescription, base_dose=base_dose, missing=missing)
     if (fluence is None) == (dose is None) or (dose is not None and len(scenarios)):
         raise ValueError("give either a fluence or dose=; scenarios need a fluence")
     if dose is not None:
-        return _judged(criteria, torch.empty(0, dtype=torch.float64, device="cpu"), [case.one_dose(dose)])
-    fluence = as_tensor(fluence, "fluence").detach().cpu().double()
-    if fluence.shape != case.matrix().shape[1:]:
-        raise ValueError(f"fluence must have shape {case.dose_matrix.shape[1:]}, got {tuple(fluence.shape)}")
-    return judge(criteria, case.matrices(scenarios), fluence)
+        return _plan(protocol, torch.empty(0, dtype=torch.float64, device="cpu"), [case.one_dose(dose)])
+    weights = as_tensor(fluence, "fluence").detach().cpu().double().numpy()
+    if weights.shape != case.matrix().shape[1:]:
+        raise ValueError(f"fluence must have shape {case.dose_matrix.shape[1:]}, got {weights.shape}")
+    if not np.isfinite(weights).all():
+        raise ValueError("fluence holds NaN or inf")
+    return judge(case, protocol, case.matrices(scenarios), weights)
 
 
-def judge(criteria: list[Criterion], matrices: list[Any], fluence: Tensor) -> Plan:
-    return _judged(criteria, fluence, [torch.from_numpy(exact_dose(matrix, fluence.numpy())) for matrix in matrices])
+def judge(case: Case, protocol: Protocol, matrices: list[Any], fluence: ndarray, scale: float | None = None) -> Plan:
+    doses = [torch.from_numpy(exact_dose(matrix, fluence)) for matrix in matrices]
+    beam_on_time = None if case.beams is None else case.beams.beam_on_time(fluence)
+    return _plan(protocol, torch.from_numpy(fluence), doses, beam_on_time, scale)
 
 
-def _judged(criteria: list[Criterion], fluence: Tensor, doses: list[Tensor]) -> Plan:
-    results = []
-    for criterion in criteria:
-        values, passes = zip(*(criterion.verdict(dose) for dose in doses), strict=True)
-        worst = max(values) if criterion.goal.relation[0] == "<" else min(values)
-        results.append(Result(criterion.goal, worst, all(passes)))
-    return Plan(fluence, doses[0], results)
+def worst_result(criterion: Criterion, doses: Sequence[Tensor]) -> Result:
+    values, passes = zip(*(criterion.verdict(dose) for dose in doses), strict=True)
+    return Result(criterion.goal, max(values) if criterion.goal.relation[0] == "<" else min(values), all(passes))
+
+
+def _plan(
+    protocol: Protocol, fluence: Tensor, doses: list[Tensor], time: float | None = None, scale: float | None = None
+) -> Plan:
+    results, report = [worst_result(criterion, doses) for criterion in protocol.criteria], []
+    for own, variation, (goal, value, met) in zip(protocol.criteria, protocol.variations, results, strict=True):
+        verdict = "pass" if met else "variation" if variation and worst_result(variation, doses).met else "FAIL"
+        report.append(Line(str(goal), _understood(own), _extent(own), value, goal.unit, verdict))
+    for own in protocol.objectives:
+        goal, value, _ = worst_result(own, doses)
+        report.append(Line(str(goal), f"{goal.structure} {goal.quantity}", _extent(own), value, goal.unit, "minimized"))
+    report += [Line(str(goal), "", reason, None, "", "skipped") for goal, reason in protocol.skipped]
+    return Plan(fluence, doses[0], results, report, protocol.skipped, protocol.base_dose, time, scale)
+
+
+def _understood(criterion: Criterion) -> str:
+    goal = criterion.goal
+    asides = [] if goal.variation is None else [f"variation {goal.variation.limit:.6g} {goal.unit}"]
+    asides += [] if goal.percent_of is None else [f"100% of the dose is {goal.percent_of:g} Gy"]
+    if goal.metric in ("D", "V") and not goal.absolute and criterion.region.volumes is not None:
+        asides.append(f"{float(goal.volume):g}% is {float(criterion.amount * criterion.tick_cc):.4g} cc")
+    text = f"{goal.structure} {goal.quantity} {goal.relation} {goal.limit:.6g} {goal.unit}"
+    return f"{text} ({'; '.join(asides)})" if asides else text
+
+
+def _extent(criterion: Criterion) -> str:
+    region = criterion.region
+    text = f"{region.size} voxels{' as drawn' * isinstance(region, DrawnRegion)}"
+    text = text if region.volumes is None else f"{float(criterion.total * criterion.tick_cc):.4g} cc in {text}"
+    return f"{text}, with {region.lost} more outside the dose grid" if region.lost else text

@@ -9,18 +9,18 @@ from ..io.writing import literal
 from .case import Case
 from .plan import Plan
 
+_POINTS = 5000  # of a curve, at most: a contour on a CT grid has millions
+
 
 def draw_histogram(axes: Any, case: Case, plan: Plan) -> None:
     """Each structure with a goal, with any reference dose dashed, and a triangle pointing to a goal's good side."""
-    dose = plan.dose.numpy()
     for name in dict.fromkeys(result.goal.structure for result in plan.results):
-        rows = case.rows(name)
-        volumes = np.broadcast_to(1.0 if case.volumes is None else case.volumes, dose.shape)[rows]
-        (line,) = axes.plot(*_curve(dose[rows], volumes), label=literal(name))
+        region = case.region(name)
+        volumes = np.ones(region.size) if region.volumes is None else region.volumes
+        (line,) = axes.plot(*_curve(region.doses(plan.total_dose).numpy(), volumes), label=literal(name))
         if case.reference_dose is not None:
-            axes.plot(
-                *_curve(case.one_dose(case.reference_dose).numpy()[rows], volumes), "--", color=line.get_color(), lw=0.8
-            )
+            reference = region.doses(case.one_dose(case.reference_dose)).numpy()
+            axes.plot(*_curve(reference, volumes), "--", color=line.get_color(), lw=0.8)
         for goal, _, met in plan.results:
             if goal.structure == name and goal.metric not in ("mean", "gEUD"):
                 share = (
@@ -42,7 +42,8 @@ def draw_histogram(axes: Any, case: Case, plan: Plan) -> None:
 
 def _curve(doses: np.ndarray, volumes: np.ndarray) -> tuple[list[float], list[float]]:
     order = np.argsort(-doses)
-    return [*doses[order], 0], [*(100 * volumes[order].cumsum() / volumes.sum()), 100]
+    shown = np.unique(np.linspace(0, len(order) - 1, _POINTS).astype(int))
+    return [*doses[order][shown], 0], [*(100 * volumes[order].cumsum()[shown] / volumes.sum()), 100]
 
 
 def draw_fluence(figure: Any, case: Case, plan: Plan) -> None:
@@ -76,9 +77,9 @@ def draw_slice(axes: Any, case: Case, plan: Plan, highest: float | None = None) 
         return np.moveaxis(full.reshape(shape), 2 if steps[0] == steps[1] != steps[2] else 0, 0)
 
     goals = [result.goal for result in plan.results]
-    masks = {goal.structure: volume(1.0, case.rows(goal.structure)) for goal in goals}
+    masks = {goal.structure: volume(1.0, case.region(goal.structure).rows) for goal in goals}
     z = masks[min(goals, key=lambda goal: goal.upper).structure].sum((1, 2)).argmax()
-    dose = volume(plan.dose, slice(None))[z]
+    dose = volume(plan.total_dose, slice(None))[z]
     axes.figure.colorbar(axes.imshow(dose, cmap="inferno", vmin=0, vmax=highest), label="dose, Gy", shrink=0.7)
     for position, mask in reversed([*enumerate(masks.values())]):  # the first on top
         if mask[z].any():

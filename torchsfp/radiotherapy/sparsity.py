@@ -1,0 +1,76 @@
+"""Fewer beamlets or spots: by a penalty, by a limit on their number, or by a least weight for each."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..penalties import L1, L1MinusL2
+from ..sets import Sparse
+from .priorities import meet_in_order
+from .search import MARGIN, ROUND, Search
+
+_SWAPS = 4  # tries at choosing the beamlets
+_ROUNDING_STEPS = (0.1, 0.2, 0.3, 0.4, 0.5)  # of the least weight: how far from 0 or from it a spot is moved there
+
+
+def penalise(search: Search, penalty: L1 | L1MinusL2) -> None:
+    """Trade the room that the goals leave for a lower penalty."""
+    if not search.fluence.any():
+        return
+    before, shortfalls = search.x, search.review()
+    held = [term for term in search.terms if search.holds([term], shortfalls)[0]]
+    voxels = sum(len(term.criterion.rows) for term in search.terms if not term.criterion.goal.upper)
+    scaled = penalty.with_weight(penalty.weight.detach().cpu().double() * MARGIN * voxels / search.fluence.sum())
+    for _ in range(3):
+        search.descend(3 * ROUND, scaled)
+        search.review()
+    if not search.meet_goals(scaled) and not search.meet_goals() and not search.holds(held, search.review())[0]:
+        search.x = before
+
+
+def prune(search: Search, limit: int) -> bool:
+    """Switch off the weakest beamlets a few at a time. If the goals are lost, bring some back and try again."""
+    least, best = math.inf, 0 * search.x
+    for _ in range(_SWAPS if limit else 0):
+        search.use(search.terms)
+        while (count := int(np.count_nonzero(search.x))) > limit:
+            kept = max(limit, min(int(0.85 * count), (count + limit) // 2))
+            search.allowed = Sparse(kept).project(torch.from_numpy(search.x[0])).numpy() > 0
+            settle(search)
+        search.allowed = search.allowed if search.allowed.sum() <= limit else search.x[0] > 0
+        if meet_in_order(search):
+            return True
+        cost = search.cost(search.review())
+        if cost >= 0.98 * least:
+            break
+        least, best = cost, search.x
+        search.use(search.terms)
+        problem, x, _ = search.rows.problem().flattened(torch.from_numpy(search.x))
+        pull = (-problem.gradient(x)[0].cpu()).relu() * torch.from_numpy(~search.allowed)
+        search.allowed |= Sparse(2 + limit // 3).project(pull).numpy() > 0
+        settle(search)
+    search.x, search.allowed = best, best[0] > 0
+    return False
+
+
+def round_to_least_weight(search: Search, weight: float, adjust: Callable[[], object]) -> None:
+    """Make each spot 0 or at least `weight`. The clearest choices come first, and `adjust` lets the rest make up."""
+    least = weight / np.where(search.rows.scales > 0, search.rows.scales, 1)
+    for step in _ROUNDING_STEPS:
+        share = search.x[0] / least
+        search.allowed = search.allowed & (share >= step)
+        search.least = np.where(share >= 1 - step, least, search.least)
+        search.x = np.maximum(search.x, search.least) * search.allowed
+        if not search.allowed.any():
+            return
+        adjust()
+
+
+def settle(search: Search) -> None:
+    search.x = search.x * search.allowed
+    search.review()
+    if search.rows.present:
+        search.descend(ROUND)
+        search.review()
