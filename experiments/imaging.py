@@ -9,7 +9,8 @@ from torch import Tensor, nn
 import torchsfp as sfp
 from torchsfp import imaging
 from torchsfp.cli.report import print_table
-from torchsfp.imaging.mri_files import magnitude
+from torchsfp.imaging.centred import cropped
+from torchsfp.imaging.mri_picture import magnitude
 from torchsfp.io.writing import figure_file
 
 from . import scan_data
@@ -110,6 +111,22 @@ def scans(*, data: str, names: list[str], output: str) -> None:
     header = ["PSNR, dB", "linear", "tuned total variation", "reconstruct", "the command"]
     print_table(header, [row + [""] * (len(header) - len(row)) for row in rows])
     show(output, shown)
+
+
+def photographs(*, data: str, count: int, output: str) -> None:
+    """Deblurring and inpainting of the middles of Set68's pictures, whose edges do not wrap around."""
+    torch.manual_seed(0)
+    kernel, mask, scores = torch.eye(9) / 9, torch.ones(128, 128, dtype=torch.bool), []
+    mask[56:72, 56:72] = False
+    blur, hole = imaging.Blur(kernel, mask.shape), imaging.Inpainting(mask)
+    for picture in progress(list(imaging.read_images(f"{data}/set68").values())[:count], "pictures"):
+        view, blurred = (cropped(part, mask.shape) for part in (picture, imaging.Blur(kernel, picture.shape)(picture)))
+        blurred = blurred + 0.005 * torch.randn(mask.shape)
+        found = {"blurred": blurred, "deblurred": imaging.reconstruct(blur, blurred)}
+        found |= {"with a hole": view * mask, "inpainted": imaging.reconstruct(hole, hole(view))}
+        scores.append(torch.stack([imaging.psnr(x, view) for x in found.values()]))
+    print_table(["", *found], [["PSNR, dB", *(f"{score:.2f}" for score in torch.stack(scores).mean(0))]])
+    show(output, [{"original": view, **found}])
 
 
 def limited_angle(*, data: str, alphas: list[float], weights: list[float], output: str) -> None:

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchsfp import imaging
 from torchsfp.imaging.ct_files import read_ct
 from torchsfp.imaging.data import read_image
-from torchsfp.imaging.mri_files import mri_problem, read_mri
+from torchsfp.imaging.mri_files import read_mri
+from torchsfp.imaging.mri_picture import mri_problem
 from torchsfp.io.arrays import read_array
 from torchsfp.operators import Operator
 
@@ -35,7 +36,7 @@ class Scan(NamedTuple):
 
 def brain(data: str) -> Scan:
     scan = read_mri(f"{data}/mri/cartesian_ksp.npy")
-    return Scan(*mri_problem(scan, scan.samples, 1))
+    return Scan(*mri_problem(scan.read(0), scan.grid, 1))
 
 
 def folded_brain(data: str) -> Scan:
@@ -61,8 +62,8 @@ def tooth(data: str, every: int = 6) -> Scan:
 
     The reference's own streaks fill the air, so only the tooth and five pixels around it are judged.
     """
-    values, angles = read_ct(f"{data}/ct/tooth.h5").corrected()[:2]
-    values = values[0].unflatten(-1, (-1, 2)).mean(-1)
+    scan = read_ct(f"{data}/ct/tooth.h5").corrected()
+    values, angles = scan.read(0).values.unflatten(-1, (-1, 2)).mean(-1), scan.angles
     size, used = values.shape[-1], torch.arange(len(values)) % every == 0
     A, others = (
         imaging.Radon((size, size), angles[views], detectors=size, centre=imaging.find_centre(values, angles))

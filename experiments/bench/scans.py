@@ -120,7 +120,8 @@ def ct(data: str) -> list[list[str]]:
         return astra.OpTomo(astra.create_projector("linear", geometry, astra.create_vol_geom(size, size)))
 
     A, picture = imaging.Radon((512, 512), 180), imaging.data.read_image(f"{data}/ct/693_UNCR.dcm")
-    W, (values, angles) = projector(512, A), read_ct(f"{data}/ct/tooth.h5")[:2]
+    W, scan = projector(512, A), read_ct(f"{data}/ct/tooth.h5")
+    values, angles = scan.values, scan.angles
     tooth = imaging.Radon((640, 640), angles, detectors=640)
     V, sinogram = projector(640, tooth), values[0].contiguous()
     runs = {

@@ -5,9 +5,12 @@ An operator's `shape` is `(height, width)`, in which case channels count as part
 """
 
 from .blocks import BlockSensing
+from .blur import Blur
 from .channels import Channels
 from .coils import coil_maps
 from .convolution import Convolution
+from .counts import line_integrals
+from .ct_geometry import find_centre
 from .data import ImageCrops, psnr, read_images
 from .denoisers import Prior, SlidingDCT
 from .film import Film
@@ -18,14 +21,15 @@ from .penalties import Denoiser, TotalVariation, Transformed
 from .prior_net import PriorNet
 from .radon import Radon
 from .reconstruction import reconstruct
+from .residuals import misfit
 from .sampling import Fourier, Inpainting, line_mask
-from .sinograms import find_centre, line_integrals
 from .transforms import DCT, Wavelet
 
 __all__ = [
     "DCT",
     "NUFFT",
     "BlockSensing",
+    "Blur",
     "Channels",
     "ConvProx",
     "Convolution",
@@ -47,6 +51,7 @@ __all__ = [
     "find_centre",
     "line_integrals",
     "line_mask",
+    "misfit",
     "psnr",
     "read_images",
     "reconstruct",

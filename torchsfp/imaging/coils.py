@@ -11,6 +11,7 @@ from ..tensors import ArrayLike, as_count, as_tensor, column, complex_dtype, lik
 from .base import ImageOperator
 
 _ENTRIES = 1 << 24  # of the pixels' matrices, held at once
+_LEAST = 6  # side of the centre that calibrates
 
 
 class Coils(ImageOperator):
@@ -110,8 +111,8 @@ def coil_maps(
     return maps.reshape(*kspace.shape[: -1 - dims], *([sets] if sets > 1 else []), *one).to(kspace.device)
 
 
-def _centre(kspace: Tensor, longest: int) -> Tensor:
-    """The fully sampled box around the middle, grown one face at a time, and scaled to a peak of 1."""
+def _full_box(kspace: Tensor, longest: int) -> Tensor:
+    """The fully sampled box around the middle, grown one face at a time."""
     sampled, grid = (kspace != 0).any(0), kspace.shape[1:]
     box = [slice(size // 2, size // 2 + 1) for size in grid]
     for growth in range(2 * longest):
@@ -120,11 +121,21 @@ def _centre(kspace: Tensor, longest: int) -> Tensor:
             fits = wider.start >= 0 and wider.stop <= grid[axis] and wider.stop - wider.start <= longest
             if fits and sampled[(*box[:axis], wider, *box[axis + 1 :])].all():
                 box[axis] = wider
-    centre = kspace[(slice(None), *box)]
-    if any(side < min(6, size) for side, size in zip(centre.shape[1:], grid, strict=True)):
+    return kspace[(slice(None), *box)]
+
+
+def has_centre(kspace: Tensor) -> bool:
+    """Whether k-space `(coils, *grid)` has enough of a fully sampled centre for `coil_maps`."""
+    return _full_box(kspace, _LEAST).shape[1:] == tuple(min(_LEAST, size) for size in kspace.shape[1:])
+
+
+def _centre(kspace: Tensor, longest: int) -> Tensor:
+    """The fully sampled box, scaled to a peak of 1."""
+    centre = _full_box(kspace, longest)
+    if any(side < min(_LEAST, size) for side, size in zip(centre.shape[1:], kspace.shape[1:], strict=True)):
         raise ValueError(
-            f"coil maps need a fully sampled centre at least 6 wide, but kspace's is {tuple(centre.shape[1:])}: "
-            "it must be centred, with the coils before the last axes"
+            f"coil maps need a fully sampled centre at least {_LEAST} wide, but kspace's is "
+            f"{tuple(centre.shape[1:])}: it must be centred, with the coils before the last axes"
         )
     return centre / centre.abs().max()
 

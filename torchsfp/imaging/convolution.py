@@ -12,7 +12,10 @@ from .base import ImageOperator, image_shape
 
 
 class Convolution(ImageOperator):
-    """Circular convolution with a kernel `(..., rows, columns)`, whose centre is at (rows // 2, columns // 2)."""
+    """Circular convolution with a kernel `(..., rows, columns)`, whose centre is at (rows // 2, columns // 2).
+
+    The edges of a photograph do not wrap around: use `Blur` for one.
+    """
 
     kernel: Tensor
     spectrum: Tensor | None

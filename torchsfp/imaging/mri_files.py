@@ -1,10 +1,9 @@
-"""MRI scans from files, as an operator and its measurements."""
+"""MRI scans from files: which format a file has, and what the axes of a bare array mean."""
 
-import math
-import re
-from collections.abc import Callable
+import struct
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 import torch
@@ -12,35 +11,18 @@ from torch import Tensor
 
 from ..io import matlab
 from ..io.arrays import array_names, read_array, split_source, usual_variable
-from ..tensors import as_tensor, length, power
-from .coils import Coils, coil_maps
-from .nufft import NUFFT
-from .sampling import Fourier
+from ..io.text import existing
+from ..tensors import as_tensor, power
+from .bart_files import bart_cartesian, bart_non_cartesian
+from .ismrmrd_files import ismrmrd_group, read_ismrmrd
+from .mrd_header import parse_encodings
+from .mri_scan import Frame, MriScan, as_slices, cartesian, without_oversampling
+from .stacks import BART, StoredArray, open_array
+from .trajectories import planar, trajectory_scale
 
 _SAMPLES = ("kspace", "ksp", "k_space", "kdata", "data", "raw")
 _POINTS = ("trajectory", "traj", "coord", "coords", "ktraj", "k")
 _WEIGHTS = ("weights", "dcf", "w")
-_BART = (".cfl", ".hdr")
-_FOLDED = 0.002  # the share of the energy in a second set of maps, from which it is kept
-
-
-class Scan(NamedTuple):
-    """Samples `(..., coils, *grid)` or, with points, `(..., coils, *points.shape[:-1])`; and the image's shape."""
-
-    samples: Tensor
-    grid: tuple[int, ...]
-    points: Tensor | None = None
-    weights: Tensor | None = None
-    crop: tuple[int, ...] | None = None
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return tuple(self.samples.shape[: -1 - len(self.grid) if self.points is None else -self.points.ndim])
-
-
-def _read(source: str) -> Tensor:
-    array = as_tensor(read_array(source), source)
-    return array.to(torch.complex64 if array.is_complex() else torch.float32)
 
 
 def read_mri(
@@ -51,161 +33,200 @@ def read_mri(
     weights: str | None = None,
     size: int | None = None,
     coil_axis: int | None = None,
-) -> Scan:
-    """BART's .cfl, fastMRI's HDF5, or an array in any other format. The options are those of the command."""
-    path, samples = split_source(source)[0], _read(usual_variable(source, _SAMPLES) or source)
-    if not samples.is_complex():
-        if samples.shape[-1:] != (2,):
-            raise ValueError(f"{source} must hold complex k-space, but its numbers are real")
-        samples = torch.view_as_complex(samples)
-    if not samples.any():
-        raise ValueError(f"{source} holds only zeros")
-    if trajectory := trajectory or (usual_variable(path, _POINTS) if len(array_names(path)) > 1 else None):
-        if mask is not None or coil_axis is not None:
-            raise ValueError("--mask and --coil_axis are for Cartesian k-space, but there is a trajectory")
-        return _non_cartesian(samples, trajectory, weights or usual_variable(path, _WEIGHTS), size)
-    if weights is not None or size is not None:
-        raise ValueError("--weights and --size need --trajectory")
-    if path.suffix.lower() in _BART and coil_axis is None:
-        scan = _from_bart(samples)
-    elif "ismrmrd_header" in array_names(path) and coil_axis is None:
-        scan = _from_fastmri(samples, path)
+    dims: Literal[2, 3] | None = None,
+    noise_scan: str | None = None,
+) -> MriScan:
+    """ISMRMRD, BART's .cfl, fastMRI's HDF5, or an array in any other format. The options are those of the command."""
+    path, name = split_source(source)
+    _refuse_other_files(existing(path))
+    if group := ismrmrd_group(path, name):
+        if any(option is not None for option in (trajectory, weights, coil_axis, dims)):
+            raise ValueError(
+                f"{path} states its own geometry, so it takes no --trajectory, --weights, --coil_axis or --dims"
+            )
+        scan = read_ismrmrd(path, group, size)
     else:
-        samples = _coils_first(samples, coil_axis, source)
-        scan = Scan(samples, tuple(samples.shape[-2:]))
+        kspace, names = _complex(open_array(usual_variable(source, _SAMPLES) or source)), array_names(path)
+        if trajectory := trajectory or (usual_variable(path, _POINTS) if len(names) > 1 else None):
+            if coil_axis is not None or dims is not None:
+                raise ValueError("--coil_axis and --dims are for Cartesian k-space, but there is a trajectory")
+            scan = _non_cartesian(kspace, trajectory, weights or usual_variable(path, _WEIGHTS), size)
+        elif weights is not None or size is not None:
+            raise ValueError("--weights and --size need --trajectory")
+        elif _is_bart(source) and coil_axis is None and dims is None:
+            scan = bart_cartesian(kspace)
+        elif "ismrmrd_header" in names and coil_axis is None and dims is None:
+            scan = _from_fastmri(kspace, path)
+        else:
+            scan = _from_array(kspace, coil_axis, dims)
     if mask is not None:
-        pattern = _read(mask).squeeze() != 0
-        if pattern.shape not in (scan.grid, scan.grid[-1:]):
-            raise ValueError(f"{mask} has shape {tuple(pattern.shape)}, but k-space has {scan.grid}")
-        scan = scan._replace(samples=scan.samples * pattern)
-    return scan
+        scan = _masked(scan, mask)
+    return scan if noise_scan is None else replace(scan, noise=_noise(noise_scan, len(scan.typical().samples)))
 
 
-def _coils_first(samples: Tensor, axis: int | None, source: str) -> Tensor:
-    shape = tuple(samples.shape)
-    if axis is not None:
-        if samples.ndim < 3 or not -samples.ndim <= axis < samples.ndim:
-            raise ValueError(f"--coil_axis must name one of 3 or more axes, got {axis} for shape {shape}")
-        samples = samples.movedim(axis, -3)
-    elif samples.ndim == 2:
-        samples = samples.unsqueeze(0)
-    elif samples.ndim == 3 and shape[-1] < min(shape[:-1]):
-        samples = samples.movedim(-1, 0)
-    elif samples.ndim < 2 or shape[-3] >= min(shape[-2:]):
-        raise ValueError(f"{source} has shape {shape}: it must end in (coils, height, width), or pass --coil_axis")
-    return samples
-
-
-def _from_bart(samples: Tensor) -> Scan:
-    """BART's axes are the readout, two phase encodings, the coils, and then such as time and slices."""
-    samples = samples.reshape(*samples.shape, *[1] * (4 - samples.ndim))
-    samples = samples.permute(*range(samples.ndim - 1, 2, -1), 0, 1, 2)
-    grid = tuple(side for side in samples.shape[-3:] if side > 1)
-    if len(grid) < 2:
+def _refuse_other_files(path: Path) -> None:
+    if path.suffix.lower() in (".dcm", ".ima", ".nii") or path.name.lower().endswith(".nii.gz"):
+        raise ValueError(f"{path} is a picture, which is already reconstructed: give the scanner's raw k-space")
+    if path.suffix.lower() != ".dat":
+        return
+    with path.open("rb") as file:
+        start = file.read(16).ljust(16, b"\xff")
+    # From version VD on, a table of up to 64 scans comes first. Before it, the length and count of named headers did.
+    first, count = struct.unpack("<II", start[:8])
+    if 0 < count <= 64 and (first < 10000 or start[8:].startswith(b"Config")):
         raise ValueError(
-            f"k-space has the sizes {tuple(samples.shape[-3:])}; for a spiral or spokes, pass --trajectory"
+            f"{path} is a Siemens raw data (twix) file: convert it with "
+            f"`siemens_to_ismrmrd -f {path.name} -o scan.h5`, from https://github.com/ismrmrd/siemens_to_ismrmrd"
         )
-    samples = samples.reshape(*(side for side in samples.shape[:-4] if side > 1), samples.shape[-4], *grid)
-    sampled = (samples != 0).any(-4) if len(grid) == 3 else None
-    if sampled is None or not (sampled == sampled[..., :1, :, :]).all():
-        return Scan(samples, grid)
-    return Scan(_along(torch.fft.ifft, samples, -3).movedim(-3, -4), grid[1:])  # a whole readout separates the slices
 
 
-def _from_fastmri(samples: Tensor, path: Path) -> Scan:
+def _is_bart(source: str) -> bool:
+    return split_source(source)[0].suffix.lower() in BART
+
+
+def _read(source: str) -> Tensor:
+    array = as_tensor(read_array(source), source)
+    return array.to(torch.complex64 if array.is_complex() else torch.float32)
+
+
+def _complex(array: StoredArray) -> StoredArray:
+    """Real and imaginary parts along a last axis are joined. A part that is not finite is refused as it is read."""
+    if not array.is_complex and array.shape[-1:] != (2,):
+        raise ValueError(f"{array.source} must hold complex k-space, but its numbers are real")
+
+    def read(index: tuple[int | slice, ...]) -> np.ndarray:
+        part = array.read(index) if array.is_complex else array.read((*index, slice(None))) @ np.array([1, 1j])
+        if not np.isfinite(part).all():
+            raise ValueError(f"{array.source} holds NaN or infinite samples")
+        return part
+
+    return StoredArray(array.source, array.shape if array.is_complex else array.shape[:-1], True, read)
+
+
+def _masked(scan: MriScan, mask: str) -> MriScan:
+    if scan.typical().points is not None:
+        raise ValueError("--mask is for Cartesian k-space, but there is a trajectory")
+    pattern = _read(mask).squeeze() != 0
+    if pattern.shape not in (scan.grid, scan.grid[-1:]):
+        raise ValueError(f"{mask} has shape {tuple(pattern.shape)}, but k-space has {scan.grid}")
+    return replace(scan, read=lambda place: (frame := scan.read(place))._replace(samples=frame.samples * pattern))
+
+
+def _noise(source: str, coils: int) -> Tensor:
+    noise = _complex(open_array(source)).tensor()
+    axes = [axis for axis, size in enumerate(noise.shape) if size == coils and (axis == 3 or not _is_bart(source))]
+    if len(axes) != 1:
+        raise ValueError(f"{source} must have one axis for the {coils} coils, but has shape {tuple(noise.shape)}")
+    return noise.movedim(axes[0], 0).reshape(coils, -1)
+
+
+def _from_fastmri(kspace: StoredArray, path: Path) -> MriScan:
     """It is `(slices, coils, readout, lines)`, or has no coils. The header gives the part that is of interest."""
-    samples = samples.unsqueeze(1) if samples.ndim == 3 else samples
+    if len(kspace.shape) not in (3, 4):
+        raise ValueError(f"{path} must hold k-space (slices, coils, readout, lines), got shape {kspace.shape}")
     header = matlab.read_variables(path, ["ismrmrd_header"])["ismrmrd_header"]
-    header = header if isinstance(header, str) else np.asarray(header).tobytes().decode(errors="replace")
-    sides = re.search(r"reconSpace>\s*<\S*matrixSize>\s*<\S*x>(\d+)<\S*>\s*<\S*y>(\d+)<", header)
-    crop = None if sides is None else (int(sides[1]), int(sides[2]))
-    if (
-        crop is not None
-        and 0 < crop[0] < samples.shape[-2]
-        and ((samples != 0).any(-2) == (samples != 0).all(-2)).all()
-    ):
-        samples = _along(torch.fft.fft, cropped(_along(torch.fft.ifft, samples, -2), (crop[0], samples.shape[-1])), -2)
-    return Scan(samples, tuple(samples.shape[-2:]), crop=crop)
+    encoding = parse_encodings(header if isinstance(header, str) else np.asarray(header).tobytes(), path)[0]
+    grid, voxel = kspace.shape[-2:], encoding.voxel
+    scan = cartesian(kspace.slices([0], range(1, len(kspace.shape))).map(lambda part: part.reshape(-1, *grid)), grid)
+    crop = encoding.recon[:2] if all(encoding.recon[:2]) else None
+    return without_oversampling(replace(scan, crop=crop, voxel=voxel and (voxel[2], *voxel[:2])), -2)
 
 
-def _along(transform: Callable[..., Tensor], x: Tensor, *axes: int) -> Tensor:
-    for axis in axes:
-        x = torch.fft.fftshift(transform(torch.fft.ifftshift(x, axis), dim=axis, norm="ortho"), axis)
-    return x
+def _from_array(kspace: StoredArray, coil_axis: int | None, dims: int | None) -> MriScan:
+    shape, axes = kspace.shape, list(range(len(kspace.shape)))
+    if coil_axis is not None and (len(shape) < 3 or not -len(shape) <= coil_axis < len(shape)):
+        raise ValueError(f"--coil_axis must name one of 3 or more axes, got {coil_axis} for shape {shape}")
+    if len(shape) < (dims or 2) + (coil_axis is not None):
+        raise ValueError(
+            f"{kspace.source} has shape {shape}, which is too few axes for k-space in {dims or 2} dimensions"
+        )
+    coils = None if coil_axis is None else coil_axis % len(shape)
+    if coils is None and len(shape) in (3, 4) and shape[-1] < min(shape[:-1]):
+        coils = axes[-1]
+    others = [axis for axis in axes if axis != coils]
+    if dims is None:
+        dims = 3 if len(others) > 2 and _is_encoded(kspace, others[-3], may_be_coils=coils is None) else 2
+    own, batch = others[-dims:], others[:-dims]
+    if coils is None and batch:
+        coils = batch.pop()
+        if shape[coils] >= min(shape[-2:]):
+            raise ValueError(
+                f"{kspace.source} has shape {shape}: it must end in (coils, height, width), or pass --coil_axis"
+            )
+    grid = tuple(shape[axis] for axis in own)
+    slices = kspace.slices(batch, own if coils is None else [coils, *own]).map(lambda part: part.reshape(-1, *grid))
+    where = "there is one coil" if coils is None else f"the coils are along axis {coils}"
+    note = f"in shape {shape}, {where}, and k-space is along axes {', '.join(map(str, own))} (--coil_axis, --dims)"
+    return as_slices(_centred(cartesian(slices, grid).noting(note)))
 
 
-def cropped(images: Tensor, sides: tuple[int, ...]) -> Tensor:
-    """The middle of the last axes."""
-    for axis, side in enumerate(sides, -len(sides)):
-        if 0 < side < images.shape[axis]:
-            images = images.narrow(axis, (images.shape[axis] - side) // 2, side)
-    return images
+def _is_encoded(kspace: StoredArray, axis: int, may_be_coils: bool) -> bool:
+    """Whether that is an axis of k-space, whose energy falls steeply from the middle, and not of slices or coils."""
+    count, others = kspace.shape[axis], [place for place in range(len(kspace.shape)) if place != axis]
+    if count < 4:
+        return False
+    energy = torch.stack([power(part / 1e6).double().sum() for part in kspace.slices([axis], others)])
+    peak = int(energy.argmax())
+    if abs(peak - count // 2) > 1 or (energy > 0).sum() < 3:
+        return False
+    near = energy[[place for place in (peak - 2, peak + 2) if 0 <= place < count]].max()
+    steepness, height = float(energy[peak] / near), float(energy[peak] / energy[energy > 0].median())
+    if steepness > 3 and height > (20 if may_be_coils else 5):
+        return True
+    if steepness < (3 if may_be_coils else 1.5) or height < 5:
+        return False
+    kind = "coils" if may_be_coils else "slices"
+    raise ValueError(f"axis {axis} of shape {kspace.shape} may be {kind} or k-space: pass --dims 2 or --dims 3")
 
 
-def _non_cartesian(samples: Tensor, trajectory: str, weights: str | None, size: int | None) -> Scan:
-    points = _read(trajectory)
-    if split_source(trajectory)[0].suffix.lower() in _BART:
+def _centred(scan: MriScan) -> MriScan:
+    """An FFT leaves the strongest sample at the start of each axis, and a scanner in the middle."""
+    energy = scan.typical().samples.abs().sum(0)
+    axes = []
+    for axis, size in enumerate(scan.grid):
+        profile, reach = energy.movedim(axis, 0).flatten(1).amax(1), max(1, size // 8)
+        ends, middle = (part[: 2 * reach].max() for part in (profile.roll(reach), profile[size // 2 - reach :]))
+        axes += [axis + 1] * bool(size >= 8 and ends > 3 * middle and ends == profile.max())
+    if not axes:
+        return scan
+    note = "k-space is strongest at its ends, as an FFT leaves it, so it is centred; the picture starts at pixel 0"
+    # Moving the picture by half its width turns every sample's phase.
+    turns = sum(
+        ((torch.arange(size) - size // 2) * (size // 2) % size / size).reshape(-1, *[1] * (len(scan.grid) - axis))
+        for axis, size in enumerate(scan.grid, 1)
+        if axis in axes
+    )
+    phase = torch.as_tensor(2j * torch.pi * turns).exp()
+    return scan.mapped(lambda samples: torch.fft.fftshift(samples, axes) * phase).noting(note)
+
+
+def _non_cartesian(kspace: StoredArray, trajectory: str, weights: str | None, size: int | None) -> MriScan:
+    if _is_bart(kspace.source) and kspace.shape[0] == 1:
+        if all(_is_bart(source) for source in (trajectory, weights) if source):
+            return bart_non_cartesian(kspace, open_array(trajectory), open_array(weights) if weights else None, size)
+        if len(kspace.shape) > 4:
+            raise ValueError(f"{kspace.source} holds several pictures, so its trajectory and weights must be .cfl too")
+    points, samples = _read(trajectory), kspace.tensor().squeeze()
+    if _is_bart(trajectory):
         points = points.real.movedim(0, -1)
     elif points.is_complex():
         points = torch.view_as_real(points)
     elif points.shape[-1] not in (2, 3):
         points = points.movedim(0, -1)
-    points, samples = points.squeeze(), samples.squeeze()
+    points = points.squeeze()
     if points.ndim < 2 or points.shape[-1] not in (2, 3):
         raise ValueError(f"{trajectory} must hold complex points, or 2 or 3 coordinates along its first or last axis")
-    points, shape = points if points[..., -1].any() else points[..., :2], points.shape[:-1]
+    points, shape = planar(points), points.shape[:-1]
     if samples.shape[: len(shape)] == shape:
         samples = samples if samples.ndim > len(shape) else samples.unsqueeze(-1)
         samples = samples.permute(*range(samples.ndim - 1, len(shape) - 1, -1), *range(len(shape)))
     if samples.shape[-len(shape) :] != shape:
         raise ValueError(f"the trajectory has {tuple(shape)} points, but k-space has shape {tuple(samples.shape)}")
-    reach = float(points.abs().max())
-    if reach > 4:  # in cycles for the field of view, as BART and SigPy have them
-        size = size or 2 * math.ceil(reach)
-        points = points / max(size, 2 * reach)
-    elif reach > 0.501:
-        points = points / (2 * math.pi) if reach > 1.01 else points / 2
-    grid = (size or _alias_free_size(points),) * points.shape[-1]
-    return Scan(samples, grid, points, None if weights is None else _read(weights).real.squeeze())
+    divisor, grid, note = trajectory_scale(points, size)
+    frames, density = samples.reshape(-1, *samples.shape[-points.ndim :]), weights and _read(weights).real.squeeze()
 
+    def read(place: int) -> Frame:
+        return Frame(frames[place], points / divisor, density if isinstance(density, Tensor) else None)
 
-def _alias_free_size(points: Tensor) -> int:
-    """The side of the image that the trajectory samples fully near the centre of k-space."""
-    from scipy.spatial import KDTree
-
-    dims = points.shape[-1]
-    probes = np.random.default_rng(0).uniform(-0.05, 0.05, (4000, dims))
-    gap = 2 * np.quantile(KDTree(points.reshape(-1, dims).numpy()).query(probes)[0], 0.99)
-    return int(np.clip(8 * math.ceil(1 / gap / 8), 32, 1024 if dims == 2 else 256))
-
-
-def mri_problem(scan: Scan, samples: Tensor, sets: int | None) -> tuple[Coils, Tensor]:
-    """A and b for one slice's samples. Without `sets`, a second set of maps is used where the object folds over."""
-    dims, bare = len(scan.grid), None
-    if scan.points is not None:
-        bare = NUFFT(scan.points, scan.grid, weights=scan.weights).to(samples.device)
-    maps = None
-    if len(samples) > 1 or (sets or 1) > 1:
-        axes = range(-dims, 0)
-        kspace = samples if bare is None else _along(torch.fft.fft, bare.adjoint(bare.pack(samples)), *axes)
-        maps = coil_maps(kspace, sets or 2, dims=dims)
-        if sets is None:
-            seen = _along(torch.fft.ifft, kspace / kspace.abs().max(), *axes)
-            energy = power((maps.conj() * seen).sum(1)).flatten(1).sum(-1)
-            maps, sets = (maps, 2) if energy[1] > _FOLDED * energy[0] else (maps[0], 1)
-    if bare is None:
-        A = Fourier((samples != 0).any(0), coils=maps, sets=sets or 1, dims=dims)
-        return A, A.pack(samples).reshape(A.output_shape)
-    spiral = NUFFT(bare.points, scan.grid, weights=bare.weights, coils=maps, sets=sets or 1)
-    return spiral, spiral.pack(samples).reshape(spiral.output_shape)
-
-
-def magnitude(A: Coils, x: Tensor, samples: Tensor | None = None) -> Tensor:
-    """The root sum of squares of x. With Cartesian `samples`, x only fills in the coils' k-space where they are zero.
-
-    Then nothing that was measured is smoothed away, and fully sampled data give the plain reconstruction.
-    """
-    if samples is not None and isinstance(A, Fourier):
-        axes = range(-A.dims, 0)
-        x = _along(torch.fft.ifft, torch.where(A.mask, samples, _along(torch.fft.fft, A.to_coils(x), *axes)), *axes)
-    return length(x.reshape(-1, *x.shape[-A.dims :]).movedim(0, -1))
+    coils = f"the {frames.shape[1]} coils are along the axis beside the trajectory's"
+    return MriScan(tuple(samples.shape[: -points.ndim]), read, grid, notes=(coils, note))

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate, pad
 
 from ..batched import Module
 from ..operators import Diagonal, Operator, as_operator
@@ -17,11 +18,14 @@ from ..problem import Problem
 from ..sets import Box
 from ..tensors import ArrayLike, as_count, as_tensor, column, length, like, non_negative, nonzero
 from ..unrolled import Unrolled
+from .base import on_parts
 from .blocks import BlockSensing
+from .blur import Unbounded
 from .denoisers import Prior, SlidingDCT, blurred, shipped
 from .noise import noise_level, unexplained_level
-from .penalties import Denoiser
+from .penalties import Denoiser, TotalVariation
 from .radon import Radon
+from .sampling import Fourier, Inpainting
 from .stages import BlockAMP, Stage, contrast
 
 DEPTH = 12
@@ -219,9 +223,40 @@ def _smooth_estimate(A: Operator, b: Tensor, noise: Tensor, steps: int = 10) -> 
     envelope = A.envelope(b)
     flat = on_grid(gains, shape) if envelope is None else envelope
     response = 1 / (flat + on_grid(weight, shape) * roughness + 1e-6 * on_grid(gains, shape))
-    return conjugate_gradients(
-        lambda d: A.rmatvec(A.matvec(d)) + column(weight, d) * filtered(d, roughness, shape),
-        A.rmatvec(b),
-        steps,
-        lambda d: filtered(d, response, shape),
-    )
+
+    has_holes = isinstance(A, Inpainting | Unbounded) and not isinstance(A, Fourier)
+
+    def normal(d: Tensor) -> Tensor:
+        # Differences that wrap around would fill a hole at one edge from the opposite one.
+        rough = variation.synthesise(variation.analyse(d)) if has_holes else filtered(d, roughness, shape)
+        return A.rmatvec(A.matvec(d)) + column(weight, d) * rough
+
+    def solve(right: Tensor) -> Tensor:
+        return conjugate_gradients(normal, right, steps, lambda d: filtered(d, response, shape))
+
+    right = A.rmatvec(b)
+    if not has_holes:
+        return solve(right)
+    # Each step reaches only a pixel or so further into a hole.
+    seen, variation = A.rmatvec(A.matvec(torch.ones_like(right))), TotalVariation(1.0, shape)
+    start = _spread(right.unflatten(-1, shape), seen.real.unflatten(-1, shape)).flatten(1)
+    return start + solve(right - normal(start))
+
+
+def _spread(sums: Tensor, weights: Tensor) -> Tensor:
+    """sums/weights where the weights are high, and elsewhere the same from a grid that is twice as coarse."""
+    grid, trust = sums.shape[-2:], (weights / nonzero(weights.amax((-2, -1), keepdim=True))).clamp(0, 1)
+    means = sums / nonzero(weights)
+    if max(grid) == 1:
+        return means
+
+    def halved(planes: Tensor) -> Tensor:
+        even = pad(planes, (0, grid[1] % 2, 0, grid[0] % 2))
+        return even.unflatten(-1, (-1, 2)).sum(-1).unflatten(-2, (-1, 2)).sum(-2)
+
+    def doubled(planes: Tensor) -> Tensor:
+        fine = interpolate(planes.reshape(-1, 1, *planes.shape[-2:]), scale_factor=2, mode="bilinear")
+        return fine[..., : grid[0], : grid[1]].reshape(sums.shape)
+
+    coarse = _spread(on_parts(halved, sums), halved(weights))
+    return trust * means + (1 - trust) * on_parts(doubled, coarse)

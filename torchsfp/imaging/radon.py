@@ -40,6 +40,7 @@ class Radon(ImageOperator):
     order: Tensor
     places: Tensor
     lengths: Tensor
+    gains: Tensor | None  # a factor on each ray, in a solver's private copy
 
     @built_on_host
     def __init__(
@@ -79,6 +80,7 @@ class Radon(ImageOperator):
         self.centre = self._middle(self.detectors) if centre is None else float(centre)
         super().__init__(shape, (len(angles), self.detectors))
         self.register_buffer("angles", angles)
+        self.register_data("gains", None, dims=1)
         self.refresh()
 
     def _middle(self, size: int) -> float:
@@ -115,7 +117,12 @@ class Radon(ImageOperator):
             self.to(self.angles.device)
 
     def measure(self, images: Tensor) -> Tensor:
-        return on_parts(self._integrate, images)
+        return self._gained(on_parts(self._integrate, images))
+
+    def _gained(self, sinogram: Tensor) -> Tensor:
+        if self.gains is None:
+            return sinogram
+        return sinogram * like(self.gains, sinogram).unflatten(-1, self.output_shape)
 
     def _integrate(self, images: Tensor) -> Tensor:
         planes = images.reshape(-1, *images.shape[-2:])
@@ -124,7 +131,7 @@ class Radon(ImageOperator):
         return sinogram.reshape(*images.shape[:-2], -1, self.detectors)
 
     def back_project(self, measurements: Tensor) -> Tensor:
-        return on_parts(self._smear, measurements)
+        return on_parts(self._smear, self._gained(measurements))
 
     def _smear(self, sinogram: Tensor) -> Tensor:
         sums = sinogram.reshape(-1, len(self.order)) * like(self.lengths, sinogram)
@@ -135,11 +142,11 @@ class Radon(ImageOperator):
     @torch.no_grad()
     def estimate_norm(self, like: Tensor) -> Tensor:
         # No entry is negative, so for any positive v the largest of AᵀAv/v is a bound (Collatz and Wielandt).
-        v = like.real.new_ones(self.shape[1])
+        v = like.real.new_ones(*self.batch_shape, self.shape[1])
         for _ in range(3):
             image = self.rmatvec(self.matvec(v))
-            bound, estimate, v = (image / nonzero(v)).amax(), norm(image) / norm(v), image / nonzero(norm(image))
-        return bound.maximum(MARGIN * estimate[0]).sqrt()
+            bound, estimate, v = (image / nonzero(v)).amax(-1), norm(image) / norm(v), image / nonzero(norm(image))
+        return bound.maximum(MARGIN * estimate[..., 0]).sqrt()
 
     def _shares(self) -> Tensor:
         """The angle, in radians, that each view stands for. Views that see the same lines share theirs."""
@@ -171,9 +178,22 @@ class Radon(ImageOperator):
         return gains.reshape(*[1] * (len(self.input_shape) - 1), *gains.shape)
 
     def filtered_back_projection(self, sinogram: ArrayLike) -> Tensor:
-        """The classical inverse. It needs 180° of a parallel beam or 360° of a fan, in steps that may be uneven."""
+        """The classical inverse. It needs 180° of a parallel beam or 360° of a fan, in steps that may be uneven.
+
+        Over 360°, the axis may be near an edge of the detector.
+        """
         sinogram = flatten(as_tensor(sinogram, "sinogram"), self.output_shape, "sinogram")
         return on_parts(self._invert, sinogram.unflatten(-1, self.output_shape))
+
+    def _redundancy(self) -> Tensor:
+        """For a full turn about an axis near an edge: a ray that has no opposite counts twice, with a smooth blend."""
+        offsets = torch.arange(self.detectors, dtype=torch.float64, device="cpu") - self.centre
+        short, long = sorted((self.centre, self.detectors - 1 - self.centre))
+        turned = torch.tensor(self.degrees, dtype=torch.float64, device="cpu").remainder(360).sort().values
+        if long - short < 0.1 * self.detectors or short <= 0 or turned.diff(append=turned[:1] + 360).max() > 30:
+            return torch.ones_like(offsets)
+        blend = ((offsets.abs() - short) / min(short, long - short) + 1).clamp(0, 1)
+        return 1 + (blend * math.pi / 2).sin().square() * offsets.sign() * (1 if self.centre == short else -1)
 
     def _invert(self, sinogram: Tensor) -> Tensor:
         def along(size: int, middle: float) -> Tensor:
@@ -185,7 +205,7 @@ class Radon(ImageOperator):
         # The filter's tails, beyond the detector, are what cancels in the image's corners.
         corner = math.hypot(height, width) / 2 / self.pitch * (1 if self.fan is None else 1.5)
         margin = max(0, math.ceil(corner - min(self.centre, self.detectors - self.centre)))
-        rows = pad(sinogram * weights, (margin, margin))
+        rows = pad(sinogram * weights * like(self._redundancy(), sinogram), (margin, margin))
         rows = pad(RampFilter(rows.shape[-2:])(rows), (1, 2))
         y, x = along(height, self._middle(height))[:, None], along(width, self._middle(width))
         turns = like(self.angles, sinogram).deg2rad()[:, None, None]

@@ -9,12 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import warn
+from ..operators import Operator
+from ..operators.circulant import on_grid
 from ..operators.convert import OperatorLike
 from ..precision import full_precision
 from ..problem import Problem
 from ..tensors import ArrayLike, like, non_negative
+from .blur import Blur, has_seam
+from .convolution import Convolution
 from .prior_net import DEPTH, PriorNet
 from .radon import Radon
+from .residuals import likely_causes, misfit
 
 _PIXELS = 1 << 18  # reconstructed at once on a CPU; a device takes 16 times as many
 
@@ -30,15 +35,47 @@ def reconstruct(
 ) -> Tensor:
     """The images that A measured as b, in b's own scale. To train or to differentiate, use `PriorNet`.
 
+    It warns if a picture does not explain its measurements, which `misfit` tells.
+
     Args:
         A: any operator on images, real or complex.
         noise: the standard deviation of the noise in b, a scalar or one per sample. By default it is estimated.
         denoiser: in place of the shipped prior. `SlidingDCT()` has had no training.
         callback: called with the share of the work that is done.
     """
-    problem, x, batch = Problem(A, b).flattened()
+    problem = Problem(A, b)
     if not problem.least_squares or (measured := problem.Q.point()) is None:
         raise TypeError(f"b must be measurements, got {type(b).__name__}")
+    A, data = problem.A, measured.unflatten(-1, problem.A.output_shape)
+
+    def solved(A: Operator, counts: Tensor | bool = True) -> Tensor:
+        model = A.unbounded if isinstance(A, Blur) else A
+        x = solve_with_prior(model, data, noise=noise, denoiser=denoiser, callback=callback)
+        found = misfit(model, data, x, noise=noise)
+        if (found := found._replace(excess=found.excess * counts)).is_poor.any():
+            warn(found.complaint(likely_causes(A)))
+        return A.unbounded.visible(x) if isinstance(A, Blur) else x
+
+    if type(A) is not Convolution or not data.numel() or not (seam := has_seam(A, data)).any():
+        return solved(A)
+    warn("the edges of b do not wrap around as Convolution's do, so it was deblurred as by Blur(kernel, shape)")
+    x = solved(Blur(A.kernel, A.input_shape), seam)
+    return x if seam.all() else torch.where(on_grid(seam, A.input_shape), x, solved(A, ~seam))
+
+
+@torch.no_grad()
+def solve_with_prior(
+    A: Operator,
+    b: Tensor,
+    *,
+    noise: ArrayLike | None = None,
+    denoiser: nn.Module | None = None,
+    callback: Callable[[float], Any] | None = None,
+) -> Tensor:
+    """`reconstruct` with A as it is, and with no check of the result."""
+    problem, x, batch = Problem(A, b).flattened()
+    measured = problem.Q.point()
+    assert measured is not None
     # A missing wedge fills in slowly, and an untrained denoiser needs more stages too.
     depth = DEPTH * (3 if isinstance(problem.A, Radon) and problem.A.coverage < 0.8 else 1 if denoiser is None else 2)
     net = PriorNet(problem.A, depth, denoiser=denoiser).to(x.device)

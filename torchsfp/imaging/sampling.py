@@ -38,7 +38,7 @@ class Inpainting(ImageOperator):
         mask = as_tensor(mask, "mask")
         if dims not in (2, 3):
             raise ValueError(f"dims must be 2 or 3, got {dims}")
-        valid = mask.ndim >= dims and not mask.is_complex() and ((mask - 0.5).abs() <= 0.5 + _ROUNDING).all()
+        valid = mask.ndim >= dims and not mask.is_complex() and ((mask.float() - 0.5).abs() <= 0.5 + _ROUNDING).all()
         if not valid or not mask.flatten(-dims).any(-1).all():
             sides = "depth, height, width" if dims == 3 else "height, width"
             raise ValueError(f"mask must be ({sides}), from 0 to 1, and not all 0; got shape {tuple(mask.shape)}")

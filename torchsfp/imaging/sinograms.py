@@ -1,38 +1,14 @@
-"""From a CT scanner's counts to a sinogram and its centre."""
+"""What a sinogram shows of the air beside the object, and of its detectors' offsets."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, max_pool1d, pad
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool2d, conv1d, pad
 
-from ..tensors import ArrayLike, as_tensor, like, nonzero
+from ..tensors import like
 
-_DARKEST = 1e-5  # of the open beam
 _STRIPE = 5  # detectors, at the widest
-
-
-def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> Tensor:
-    """−log((counts − dark)/(flat − dark)), for counts `(views, ...)`. Several flat or dark frames are averaged.
-
-    A dead detector, whose flat is not above its dark, takes the mean of the nearest live ones in its row.
-    """
-    counts = as_tensor(counts, "counts")
-    frames = []
-    for name, field in (("flat", flat), ("dark", dark)):
-        field = like(as_tensor(field, name), counts)
-        field = field.mean(0) if field.ndim == counts.ndim else field
-        if field.ndim and field.shape != counts.shape[1:]:
-            raise ValueError(f"{name} must hold frames of shape {tuple(counts.shape[1:])}, got {tuple(field.shape)}")
-        frames.append(field.expand(counts.shape[1:]))
-    beam = frames[0] - frames[1]
-    live = beam > 0
-    if not live.any(-1).all():
-        raise ValueError("flat must be brighter than dark, but in a whole row it is not")
-    values = -((counts - frames[1]) / torch.where(live, beam, 1)).clamp(min=_DARKEST).log()
-    places, count = torch.arange(live.shape[-1], device=live.device), live.shape[-1]
-    left = torch.where(live, places, -1).cummax(-1).values
-    right = torch.where(live, places, count).flip(-1).cummin(-1).values.flip(-1)
-    sides = torch.where(left < 0, right, left), torch.where(right == count, left, right)
-    return sum(values.gather(-1, side.expand_as(values)) for side in sides) / like(torch.tensor(2.0), values)
 
 
 def without_stripes(sinogram: Tensor) -> Tensor:
@@ -45,48 +21,71 @@ def without_stripes(sinogram: Tensor) -> Tensor:
     return sinogram - offsets.clamp(-limit, limit)
 
 
-@torch.no_grad()
-def find_centre(sinogram: ArrayLike, angles: ArrayLike) -> float:
-    """The detector on the axis of a parallel beam, for `Radon`'s `centre`. Slices `(..., views, detectors)` share it.
-
-    An object that stays in view has a centre of mass that circles the axis. For a wider one, opposite views are
-    matched, so they must span about 180°.
-    """
-    sinogram, angles = as_tensor(sinogram, "sinogram").cpu().double(), as_tensor(angles, "angles").cpu().double()
-    if sinogram.ndim < 2 or angles.shape != sinogram.shape[-2:-1] or len(angles) < 3:
-        found = f"{tuple(sinogram.shape)} and {tuple(angles.shape)}"
-        raise ValueError(
-            f"sinogram must be (..., views, detectors), with 3 or more views and their angles; got {found}"
-        )
-    views = sinogram.reshape(-1, *sinogram.shape[-2:]).mean(0)
-    rim = max(1, views.shape[1] // 50)
-    ends = views[:, :rim].mean(-1, keepdim=True), views[:, -rim:].mean(-1, keepdim=True)
-    if max(float(end.abs().max()) for end in ends) > 0.1 * float(views.max()):
-        return _by_opposite_views(views, angles)
-    places = torch.arange(views.shape[1], dtype=views.dtype, device="cpu")
-    mass = views - ends[0].lerp(ends[1], places / places[-1])
-    # Air is noisy and far from the centre, so it is left out, but the object's faint rim is kept.
-    solid = max_pool1d(mass[None], 4 * rim + 1, 1, 2 * rim)[0] > 0.05 * mass.max()
-    middles = (mass * solid) @ places / nonzero((mass * solid).sum(-1))
-    turns = angles.deg2rad()
-    circle = torch.stack([torch.ones_like(turns), turns.cos(), turns.sin()], -1)
-    return float(torch.linalg.lstsq(circle, middles[:, None]).solution[0])
+def wide_stripes(sinogram: Tensor) -> Tensor | None:
+    """Offsets `(detectors,)` that span up to a fiftieth of the detector, if both halves of the scan show the same."""
+    views, detectors = sinogram.shape
+    if views < 32 or detectors < 100:
+        return None
+    groups = adaptive_avg_pool2d(sinogram[None], (16, detectors))[0]
+    apart = groups - running_median(groups, detectors // 50)
+    first, second = (half.quantile(0.5, 0) for half in apart.chunk(2))
+    # A round object on the axis also gives the same in each half, but only at a few detectors.
+    if (first * second > 0).float().mean() < 0.5 or (first * second < 0).sum() > 0.4 * (first * second > 0).sum():
+        return None
+    offsets = apart.quantile(0.5, 0)
+    limit = 6 * offsets.abs().median()
+    return offsets.clamp(-limit, limit)
 
 
-def _by_opposite_views(views: Tensor, angles: Tensor) -> float:
-    apart = ((angles[:, None] - angles) % 360 - 180).abs()
-    if apart.min() > 10:
-        raise ValueError("the centre cannot be found: the object leaves the view, and no two views are opposite")
-    first, second = (apart <= apart.min() + 1e-3).nonzero().T
-    one, other, count = views[first], views[second], views.shape[1]
+def running_median(rows: Tensor, reach: int) -> Tensor:
+    return pad(rows[None], (reach, reach), mode="replicate")[0].unfold(-1, 2 * reach + 1, 1).median(-1).values
 
-    def mismatch(total: int) -> Tensor:
-        """If detector j of one view saw what detector `total` − j of the other did."""
-        seen = slice(max(0, total - count + 1), min(count, total + 1))
-        return (one[:, seen] - other[:, seen].flip(-1)).var()
 
-    totals = range(count // 2, 3 * count // 2)
-    errors = torch.stack([mismatch(total) for total in totals])
-    best = int(errors[1:-1].argmin()) + 1
-    before, at, after = errors[best - 1 : best + 2]
-    return (totals[best] + float((before - after) / nonzero(2 * (before - 2 * at + after)))) / 2
+class Air(NamedTuple):
+    """The detectors at one or both ends that see past the object, and whether they are its brightest or darkest."""
+
+    ends: tuple[slice, ...]
+    bright: bool
+
+    def level(self, sinogram: Tensor) -> Tensor:
+        """For each view, `(views, 1)`, since a beam drifts."""
+        return torch.cat([sinogram[:, end] for end in self.ends], 1).mean(1, keepdim=True)
+
+    def is_empty(self, sinogram: Tensor) -> bool:
+        """Whether it holds only noise. The grain of a foam or a cloth, unlike noise, drifts from view to view."""
+        cells = sinogram[:, self.ends[0]]
+        cells = cells - cells.mean(0) - cells.mean(1, keepdim=True) + cells.mean()
+        return bool(cells.diff(dim=0).square().mean() >= 1.5 * cells.square().mean())
+
+    def describe(self) -> str:
+        return "detectors " + " and ".join(f"{end.start} to {end.stop - 1}" for end in self.ends)
+
+
+def find_air(sinogram: Tensor) -> Air | None:
+    """An end is in air if it is level, stays so as the object turns, and lies at an extreme of the values."""
+    views, detectors = sinogram.shape
+    rim = max(2, detectors // 25)
+    smooth = adaptive_avg_pool2d(sinogram[None], (min(views, 12), max(1, 2 * detectors // rim)))[0]
+    low, high = float(smooth.min()), float(smooth.max())
+    noise = float(sinogram.diff(dim=0).abs().median())
+    found: dict[bool, list[tuple[float, slice]]] = {True: [], False: []}
+    for end in (slice(0, rim), slice(detectors - rim, detectors)):
+        cells = adaptive_avg_pool2d(sinogram[None, :, end], (min(views, 12), 2))[0]
+        level, slope = float(cells.mean()), float(cells.mean(0).diff().abs())
+        chance = 4 * noise / (views * rim / 4) ** 0.5
+        if slope <= 0.015 * (high - low) + chance and float(cells.mean(1).std()) <= 0.05 * (high - low):
+            for bright, extreme in ((True, high), (False, low)):
+                if abs(level - extreme) <= 0.15 * (high - low):
+                    found[bright].append((level, end))
+    if high == low or bool(found[True]) == bool(found[False]):
+        return None
+    return Air(tuple(end for _, end in found[True] or found[False]), bool(found[True]))
+
+
+def overflows(sinogram: Tensor) -> tuple[bool, bool]:
+    """Whether the object, in line integrals, reaches past the first and past the last detector."""
+    rim = max(1, sinogram.shape[-1] // 50)
+    ends = torch.stack([sinogram[:, :rim].mean(-1), sinogram[:, -rim:].mean(-1)])
+    ends = adaptive_avg_pool1d(ends, min(len(sinogram), 24))  # against the noise
+    first, last = (ends.abs().amax(-1) > 0.1 * sinogram.abs().amax(-1).median()).tolist()
+    return first, last

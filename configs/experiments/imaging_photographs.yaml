@@ -1,0 +1,4 @@
+run: imaging.photographs
+data: data/imaging
+count: 12
+quick: {count: 1}
