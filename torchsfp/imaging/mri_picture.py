@@ -41,7 +41,9 @@ def mri_picture(
     A, b = mri_problem(frame, grid, sets)
     x = solve_with_prior(A, b, noise=noise, callback=callback)
     image = x if phase else magnitude(A, x, frame.samples if noise is None else None)
-    if whitening is not None:
+    if whitening is not None and not phase and noise is None and isinstance(A, Fourier) and A.mask.all():
+        image = magnitude(A, x, mixed(whitening.inverse, frame.samples))
+    elif whitening is not None:
         assert A.coils is not None
         seen = A.coils.movedim(-1 - A.dims, 0) if phase else A.to_coils(x)
         white, raw = (length(part.movedim(0, -1)) for part in (seen, mixed(whitening.inverse, seen)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .mri_scan import Frame, MriScan
 
 _LEAST = 1e-3  # variance of a mix, against the mean: a dead coil has none
-_UNEVEN = 2.5  # between the most and the least noise: below it, whitening by an estimate loses as much as it gains
+_UNEVEN = 3  # between the most and the least noise: below it, whitening by an estimate loses as much as it gains
 _SAMPLES = 10  # for each coil, without which a covariance is too rough to invert
 
 
@@ -75,4 +75,5 @@ def _correlated_edge(frame: Frame) -> Tensor | None:
         torch.view_as_real(parts).movedim(-1, 0).flatten(0, 2), torch.view_as_real(white).movedim(-1, 0).flatten()
     )[0]
     values = torch.linalg.eigvalsh(parts @ torch.from_numpy(shares).to(parts.dtype))
-    return outer if values[-1] > _UNEVEN**2 * values[0] else None
+    is_noise = shares[1] * signal.trace().real < 0.5 * seen.trace().real
+    return outer if is_noise and values[-1] > _UNEVEN**2 * values[0] else None
