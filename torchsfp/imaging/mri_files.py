@@ -12,7 +12,7 @@ from torch import Tensor
 from ..io import matlab
 from ..io.arrays import array_names, read_array, split_source, usual_variable
 from ..io.text import existing
-from ..tensors import as_tensor, power
+from ..tensors import as_tensor, length
 from .bart_files import bart_cartesian, bart_non_cartesian
 from .ismrmrd_files import ismrmrd_group, read_ismrmrd
 from .mrd_header import parse_encodings
@@ -165,7 +165,7 @@ def _is_encoded(kspace: StoredArray, axis: int, may_be_coils: bool) -> bool:
     count, others = kspace.shape[axis], [place for place in range(len(kspace.shape)) if place != axis]
     if count < 4:
         return False
-    energy = torch.stack([power(part / 1e6).double().sum() for part in kspace.slices([axis], others)])
+    energy = torch.stack([length(part.flatten()).double().square() for part in kspace.slices([axis], others)])
     peak = int(energy.argmax())
     if abs(peak - count // 2) > 1 or (energy > 0).sum() < 3:
         return False
