@@ -24,8 +24,7 @@ def ct_picture(
     callback: Callable[[float], Any] | None = None,
 ) -> tuple[Tensor, Misfit]:
     """The attenuation for each unit of length. The options are those of the command."""
-    readings = linearised(readings, scanner.hardening) if scanner.hardening else readings
-    A, b = scanner.A, readings.values.to(scanner.A.angles.device)
+    A, b = scanner.A, linearised(readings.values, scanner.hardening).to(scanner.A.angles.device)
     circle = A.field_of_view()
     if scanner.truncated:
         b = without_surround(A, b, circle if method == "fbp" else None)
@@ -48,4 +47,6 @@ def ct_picture(
 def _gains(values: Tensor, weights: Tensor) -> Tensor:
     """The factors that give each ray the same noise: 1 for a typical ray through the object."""
     inside = values.abs() >= 0.3 * values.abs().mean()
-    return (weights / nonzero(weights[inside].median())).sqrt()
+    gains = (weights / nonzero(weights[inside].median())).sqrt()
+    # Over a wider range, the few steps of each stage would leave the densest parts unconverged.
+    return gains.maximum(gains.square().mean().sqrt() / 4)

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from .counts import Readings
 from .radon import Radon
 from .surround import coarse_trial
 
@@ -15,14 +14,12 @@ def find_hardening(A: Radon, sinogram: Tensor) -> float:
     before, top = float(coarse_trial(A, sinogram)[1].excess), float(sinogram.max())
     best, least = 0.0, before
     for rise in _RISES if before > _CLEAR and top > 0 else ():
-        found = coarse_trial(A, linearised(Readings(sinogram), rise / top**2).values)[1]
+        found = coarse_trial(A, linearised(sinogram, rise / top**2))[1]
         if found.excess >= least:
             break
         best, least = rise / top**2, float(found.excess)
     return best if least < before / 2 else 0.0
 
 
-def linearised(readings: Readings, factor: float) -> Readings:
-    values, weights, failed = readings
-    bend = factor * values.clamp(min=0).square()
-    return Readings(values * (1 + bend), None if weights is None else weights / (1 + 3 * bend).square(), failed)
+def linearised(values: Tensor, factor: float) -> Tensor:
+    return values + factor * values.clamp(min=0) ** 3
