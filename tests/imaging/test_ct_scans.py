@@ -136,7 +136,7 @@ def test_dense_rays_that_read_low_are_corrected(command):
     discs = [(0, 0, 26, 0.004), (12, -4, 6, 0.25), (-12, 6, 6, 0.15), (-2, -15, 5, 0.15)]
     np.save("scan.npy", counts(-np.log(0.96 * np.exp(-lines(discs=discs)) + 0.04)))
     image, said = command("ct scan.npy --flat 20000 --span 180")
-    raw = imaging.reconstruct(imaging.Radon((64, 64), 60, detectors=64), -np.log(np.load("scan.npy") / 20000))
+    raw, _ = command("ct scan.npy --flat 20000 --span 180 --raw", 3)
     assert "beam hardening" in said and error(image, discs) < 0.7 * error(raw, discs)
 
 
