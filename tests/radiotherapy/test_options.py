@@ -35,6 +35,15 @@ def test_a_target_has_no_cold_spot_and_organs_take_what_is_free():
     assert plan.results[2].achieved < 0.9 * alone.dose[case.rows("Far")].mean() < 40
 
 
+def test_a_voxel_that_the_beams_hardly_reach_is_reported_and_not_forced():
+    case = crossfire()
+    matrix = case.dose_matrix.toarray()
+    matrix[case.rows("PTV")[0]] *= 0.5
+    plan = rt.optimize(rt.Case(matrix, case.structures), ["PTV D90 >= 57"], prescription={"PTV": 60})
+    assert plan.coldest == {"PTV": plan.dose[case.rows("PTV")[0]]} and "coldest in PTV: 3" in repr(plan)
+    assert plan.met and plan.dose.max() < 68
+
+
 def test_a_goal_that_cannot_be_met_buys_no_hot_spot():
     case = crossfire()
     with pytest.warns(sfp.ConvergenceWarning):

@@ -8,9 +8,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..tensors import nonzero
 from .case import Case
 from .criteria import Criterion
 from .goals import Goal
+from .matrices import row_sizes
 from .regions import Region
 from .search import MARGIN
 from .terms import Term
@@ -19,6 +21,7 @@ _AIM = 1.06  # times a target's lower bound, where it has no prescription
 _COVERAGE = 0.95  # of the prescription: what a lower bound is taken to be, where there is none (ICRU Report 50)
 _FLOOR = 0.85  # of the prescription
 _FLOOR_MARGIN = 0.015  # of the floor: few voxels are near it, and they rise slowly
+_REACHED = 0.7  # of the target's median response to the beamlets: a voxel with less, as in air, gets a lower floor
 _CAP = 1.15  # times the highest lower bound: dose above it is pushed down
 _SPILL = 0.98  # times the highest lower bound: dose above it is pushed into the target
 _CEILING = 1.08  # times the cap
@@ -44,15 +47,14 @@ def infer_aims(case: Case, terms: Sequence[Term], base_dose: Tensor | None, refe
     nominal = [term for term in terms if not term.scenario]
     lower = [term for term in nominal if not term.criterion.goal.upper]
     doses, floors = np.zeros((len(terms[0].dose), case.voxels)), dict[str, Term]()
-    whole = coverage(lower)
+    whole, sizes = coverage(lower), torch.from_numpy(row_sizes(case.matrix()))
     for term in whole:
         own, aim = term.criterion, _aim(term, nominal)
         doses[:, own.rows] = np.maximum(doses[:, own.rows], aim[:, None])
         name, floor = own.goal.structure, _FLOOR * _prescription(term)
         if name not in floors or floor[0] > floors[name].dose[0]:
             goal = Goal(name, "min", ">=", float(floor[0]), text=f"{name} Dmin >= {floor[0]:.4g}")
-            floors[name] = Term.of(Criterion(goal, case, base_dose, own.region), 0, floor)
-            floors[name].least_margin = _FLOOR_MARGIN * floor
+            floors[name] = _floor(Criterion(goal, case, base_dose, own.region), floor, sizes)
     for term in (term for term in lower if term not in whole):
         rows = _centre(case, term.criterion, doses[0])
         doses[:, rows] = np.maximum(doses[:, rows], 1.02 * term.dose[:, None])
@@ -86,6 +88,18 @@ def coverage(terms: Sequence[Term]) -> list[Term]:
     covered = [term.criterion.rows for term in lower if term.criterion.share >= 0.5]
     rows = np.concatenate(covered) if covered else np.empty(0, int)
     return [term for term in lower if term.criterion.share >= 0.5 or not np.isin(term.criterion.rows, rows).any()]
+
+
+def _floor(criterion: Criterion, doses: ndarray, sizes: Tensor) -> Term:
+    """Lifting a voxel that the beams hardly reach would overdose its neighbours, so it is credited with the rest."""
+    own = criterion.region.doses(sizes)
+    response = (own / nonzero(own.median(-1, keepdim=True).values)).amax(0)
+    if (weak := response < _REACHED).any():
+        credit = (1 + 2 * _FLOOR_MARGIN) * float(doses.max()) * (1 - response) * weak
+        criterion.base = credit if criterion.base is None else criterion.base + credit
+    term = Term.of(criterion, 0, doses)
+    term.least_margin = _FLOOR_MARGIN * doses
+    return term
 
 
 def _stated(term: Term) -> ndarray | None:

@@ -27,7 +27,7 @@ def refuse_dicom(path: Path) -> None:
             marked = stream.read(132)[128:] == b"DICM"
         if marked or file.suffix.lower() == ".dcm":
             raise ValueError(
-                f"{file} is a DICOM file, which holds no dose matrix and is not read here: import the patient with"
+                f"{file} is a DICOM file, which is not read here: import the patient with"
                 " pyRadPlan or matRad, compute the dose influence there, and use Case.from_pyradplan or its .mat file"
             )
 

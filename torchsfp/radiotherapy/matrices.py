@@ -64,6 +64,13 @@ def exact_dose(matrix: Any, fluence: ndarray) -> ndarray:
     return along(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(fluence, np.float64))
 
 
+def row_sizes(matrix: Any) -> ndarray:
+    """Each row's sum and its largest entry, `(2, voxels)`."""
+    sizes, filled = np.zeros((2, matrix.shape[0])), np.flatnonzero(np.diff(matrix.indptr))
+    sizes[:, filled] = [way.reduceat(matrix.data[: matrix.nnz], matrix.indptr[filled]) for way in (np.add, np.maximum)]
+    return sizes
+
+
 def mean_row(matrix: Any, rows: ndarray, volumes: ndarray | None, power: int = 1) -> ndarray:
     """The volume-weighted mean of the rows, each entry raised to `power`."""
     shares = np.full(len(rows), 1 / len(rows)) if volumes is None else volumes / volumes.sum()

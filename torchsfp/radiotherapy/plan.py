@@ -47,8 +47,10 @@ class Plan:
             it fares. Lines for what was minimized or skipped follow.
         skipped: the goals that were not judged, each with its reason.
         base_dose: the earlier course, if any. The goals are judged on `total_dose`.
-        beam_on_time: in units of fluence, if the case has `beams`. See `beam_on_time`.
+        beam_on_time: in units of fluence, if the case has `beams`. With leaves that slide along x, a beam takes its
+            slowest leaf pair's sum of rises. Spots that share a place take their sum.
         scale: the factor by which `normalize` multiplied the fluence.
+        coldest: for each structure with a lower limit, its least dose in Gy.
     """
 
     fluence: Tensor
@@ -59,6 +61,7 @@ class Plan:
     base_dose: Tensor | None = None
     beam_on_time: float | None = None
     scale: float | None = None
+    coldest: dict[str, float] = field(default_factory=dict)
 
     @property
     def met(self) -> bool:
@@ -81,6 +84,7 @@ class Plan:
     def notes(self) -> list[str]:
         """What the report says of the plan as a whole."""
         notes = [f"hottest voxel: {float(self.total_dose.max()):.4g} Gy"]
+        notes += [f"coldest in {name}: {dose:.4g} Gy" for name, dose in self.coldest.items()]
         notes += [] if self.base_dose is None else ["doses include the base dose"]
         notes += [] if self.scale is None else [f"normalized by a factor of {self.scale:.4f}"]
         return notes + (
@@ -148,7 +152,9 @@ def _plan(
         goal, value, _ = worst_result(own, doses)
         report.append(Line(str(goal), f"{goal.structure} {goal.quantity}", _extent(own), value, goal.unit, "minimized"))
     report += [Line(str(goal), "", reason, None, "", "skipped") for goal, reason in protocol.skipped]
-    return Plan(fluence, doses[0], results, report, protocol.skipped, protocol.base_dose, time, scale)
+    targets = {own.goal.structure: own for own in protocol.criteria if not own.goal.upper}
+    coldest = {name: 0.0 if own.region.lost else float(own.doses(doses[0]).min()) for name, own in targets.items()}
+    return Plan(fluence, doses[0], results, report, protocol.skipped, protocol.base_dose, time, scale, coldest)
 
 
 def _understood(criterion: Criterion) -> str:

@@ -64,6 +64,13 @@ def optimize(
         scenarios: more dose matrices, besides the case's own, in each of which the goals must be met too.
         max_iter: bounds the quasi-Newton iterations of each search. Priorities, a penalty or a limit add a few.
         device: where the iterations run. By default, where `reference` is. Plans are judged and returned on the CPU.
+
+    Example:
+        >>> from torchsfp import radiotherapy as rt
+        >>> goals = ["OuterTarget D95 >= 50", "Core Dmax <= 30", "Larynx Dmean <= 45"]
+        >>> plan = rt.optimize(rt.Case.example(), goals, normalize="OuterTarget D95 = 50", missing="skip")
+        >>> plan.met, len(plan.skipped)
+        (True, 1)
     """
     if not isinstance(case, Case):
         raise TypeError(f"case must be a Case, got {type(case).__name__}")

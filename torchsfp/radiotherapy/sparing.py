@@ -46,6 +46,7 @@ class Sparing:
         self.search, self.aims, targets = search, aims, np.flatnonzero(aims.doses.any(0))
         pull = _spare_tissue(search.rows, aims.doses, references)
         self.pull = pull if base_dose is None else pull._replace(aims=pull.aims - base_dose.numpy()[pull.rows])
+        self.excused: set[Term] = set()
         self.roughness = _roughness(case, targets, search.allowed)
         for term in aims.spill:
             term.weight[:] = _SPILL
@@ -107,10 +108,11 @@ class Sparing:
         for floor in self.aims.floors:
             if strained and len(floor.dose) == 1 and shortfalls[floor][0] > 0:
                 floor.excuse_cold_points(self.search.doses()[0][0])
+                self.excused.add(floor)
         for term, grows in growing.items():
             most = first[term] * (GROWTH**2 if term in self.aims.floors else _FIRMEST)
             term.reweigh(np.minimum(np.where(grows, GROWTH, 1) * term.weight, most))
-        return np.any(list(growing.values()), 0)
+        return np.any([grows for term, grows in growing.items() if term not in self.excused], 0)
 
 
 def _organs(terms: Sequence[Term]) -> list[Criterion]:
