@@ -82,10 +82,19 @@ def test_metrics():
 
 
 def test_the_planner_trains():
-    planner = rt.Planner(slab(), GOALS, 4)
+    planner, longer = (rt.Planner(slab(), GOALS, depth) for depth in (3, 15))
     doses = torch.tensor([50, 56, 12, 45.0]) * (1 + 0.1 * randn(40, 1).float())
-    losses = sfp.fit(planner, doses, steps=20, batch_size=8, progress=False)
+    losses = sfp.fit(planner, doses, steps=60, batch_size=8, progress=False)
     assert losses[-1][1] < losses[0][1] - 0.3 and planner(doses).min() >= 0
+    assert planner.objective(doses, planner(doses)).mean() < planner.objective(doses, longer(doses)).mean()
+
+
+def test_a_planner_without_a_saved_start_is_fista_from_an_even_fluence():
+    planner, doses = rt.Planner(slab(), GOALS, 3), torch.tensor([45, 52, 10, 45.0])
+    planner.start.corrections["slopes"].data += 1
+    planner.load_state_dict({name: value for name, value in planner.state_dict().items() if "start." not in name})
+    fista = sfp.Unrolled(sfp.FISTA(restart=False), 3)
+    close(planner(doses), planner.scales * fista(planner.problem(doses), torch.ones(40)))
 
 
 def test_sparing_keeps_the_goals_and_improves_the_rest():

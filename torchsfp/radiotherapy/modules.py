@@ -33,10 +33,13 @@ class _BuiltFromCase(nn.Module):
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         state, prefix = arguments[:2]
-        learned = {name for name, _ in self.named_parameters(prefix.rstrip("."))}
+        learned = dict(self.named_parameters(prefix.rstrip(".")))
         for name in [name for name in state if name.startswith(prefix) and ".corrections." not in name]:
             del state[name]
         state.update({name: own for name, own in self.state_dict(prefix=prefix).items() if name not in learned})
+        for name, own in learned.items():
+            if name.startswith(f"{prefix}start."):  # earlier releases had none, which is the neutral one
+                state.setdefault(name, torch.zeros_like(own))
         super()._load_from_state_dict(*arguments, **options)
 
 
@@ -139,13 +142,41 @@ def _square_root(gram: Tensor) -> Dense:
     )
 
 
+class _AffineStart(nn.Module):
+    """The first iterate, in scaled variables: 1, plus learned terms that are affine in the goals' doses."""
+
+    nominal: Tensor
+
+    def __init__(self, terms: Sequence[Term], beamlets: int) -> None:
+        super().__init__()
+        self.register_buffer("nominal", torch.tensor([term.dose[0] for term in terms], dtype=torch.float32))
+        self.lead = max(
+            range(len(terms)), key=lambda place: (not terms[place].criterion.goal.upper, terms[place].dose[0])
+        )
+        self.corrections = nn.ParameterDict({"gain": torch.zeros(()), "slopes": torch.zeros(1 + len(terms), beamlets)})
+
+    def forward(self, doses: Tensor) -> Tensor:
+        # Scaling all doses scales the plan, so that direction is kept apart from the changes in their ratios.
+        ratios = doses / nonzero(like(self.nominal, doses))
+        level = ratios[..., self.lead, None]
+        gain, slopes = (like(self.corrections[name], doses) for name in ("gain", "slopes"))
+        return (1 + gain * (level - 1) + torch.cat([level, ratios - level], -1) @ slopes).relu()
+
+
 class Planner(_BuiltFromCase):
     """An unrolled planner: from prescriptions `(..., goals)`, each goal's dose in Gy, to a fluence.
 
-    Untrained, it is `depth` steps of FISTA on the multiple-sets problem. `sfp.fit` trains it on prescriptions alone.
+    It takes `depth` steps of FISTA on the multiple-sets problem, from a first fluence that is an affine function of
+    the prescriptions. `sfp.fit` trains that function, the steps and the momenta on prescriptions alone. Untrained, it
+    starts from an even fluence. It only seeks the goals, as `optimize(spare=False)` does, and spares nothing.
+
+    Args:
+        goals: their doses are the centre of the prescriptions that it will be given.
+        depth: the steps. Three are enough once it is trained.
     """
 
     scales: Tensor
+    training_steps = 800
 
     @built_on_host
     def __init__(self, case: Case, goals: Sequence[GoalLike], depth: int = 20) -> None:
@@ -160,6 +191,7 @@ class Planner(_BuiltFromCase):
             piece.prepare()
         self.register_buffer("scales", torch.from_numpy(self.rows.scales).float())
         self.stack = Unrolled(FISTA(restart=False), depth, learn=("step", "momentum"))
+        self.start = _AffineStart(self.rows.terms, len(self.scales))
 
     def problem(self, prescriptions: Any) -> Problem:
         doses = as_tensor(prescriptions, "prescriptions")
@@ -168,7 +200,8 @@ class Planner(_BuiltFromCase):
         return Problem(self.A, self.rows.sets(doses), NonNegative())
 
     def forward(self, prescriptions: Any) -> Tensor:
-        return self.scales * self.stack(self.problem(prescriptions), torch.ones_like(self.scales))
+        doses = as_tensor(prescriptions, "prescriptions")
+        return self.scales * self.stack(self.problem(doses), self.start(doses))
 
     def objective(self, prescriptions: Any, fluence: Tensor) -> Tensor:
         """Half the weighted sum, over goals and voxels, of the squared distances in Gy² from the goals' sets."""
