@@ -1,18 +1,16 @@
-"""Radiotherapy inside a learning pipeline, on the example case."""
-
-import copy
+"""A predictor of doses from prescriptions, trained through `rt.Deliverable` on the example case."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-import torchsfp as sfp
 from torchsfp import radiotherapy as rt
 from torchsfp.cli.report import print_table
 from torchsfp.io.writing import figure_file
 from torchsfp.radiotherapy.case import EXAMPLE_GOALS
 
 from .common import Draw, progress
+from .plan_scores import total_shortfall
 
 GOALS = EXAMPLE_GOALS[:-1]  # of the target and the core
 
@@ -30,27 +28,7 @@ def goals_at(doses: Tensor) -> list[str]:
 def shortfall(case: rt.Case, doses: Tensor, fluences: Tensor) -> float:
     """The Gy by which a plan misses its goals in all, on average."""
     plans = [rt.evaluate(case, goals_at(own), fluence) for own, fluence in zip(doses, fluences, strict=True)]
-    return sum(abs(r.achieved - r.goal.dose) for plan in plans for r in plan.results if not r.met) / len(plans)
-
-
-def unrolled(*, depth: int, steps: int, count: int, output: str) -> None:
-    """Train `rt.Planner` on prescriptions, and compare it with the classical iteration on held-out ones."""
-    case, held_out = rt.Case.example(), prescriptions(count, 1)
-    classical = rt.Planner(case, GOALS, depth)
-    trained = copy.deepcopy(classical)
-    sfp.fit(trained, prescriptions(500, 0), steps=steps, batch_size=8, learning_rate=0.05)
-    planners = {f"FISTA, {depth} steps": classical, f"trained, {depth} layers": trained}
-    planners[f"FISTA, {5 * depth} steps"], rows = rt.Planner(case, GOALS, 5 * depth), []
-    with torch.no_grad(), figure_file(output, (6, 4)) as figure:
-        axes = figure.subplots()
-        for name, planner in planners.items():
-            fluence = planner(held_out)
-            objective = planner.objective(held_out, fluence)
-            axes.semilogy(held_out[:, 4] / held_out[:, 0], objective, ".", label=name)
-            rows.append([name, f"{objective.mean():.1f}", f"{shortfall(case, held_out, fluence):.2f}"])
-        axes.set(xlabel="core limit over target dose", ylabel="objective, Gy²")
-        axes.legend()
-    print_table(["planner", "objective, Gy²", "total shortfall, Gy"], rows)
+    return sum(map(total_shortfall, plans)) / len(plans)
 
 
 def predictor(*, depth: int, steps: int, count: int, output: str) -> None:

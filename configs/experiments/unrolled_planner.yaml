@@ -1,5 +1,8 @@
-run: planners.unrolled
-depth: 15
-steps: 300
-count: 50
-quick: {depth: 2, steps: 2, count: 2}
+run: unrolled_planner.compare
+case: null
+goals: null
+depth: 3
+steps: 800
+others: [3, 20, 160]
+count: 12
+quick: {depth: 2, steps: 2, others: [2], count: 2}

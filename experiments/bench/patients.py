@@ -8,7 +8,6 @@ import scipy.optimize
 import torch
 from numpy import ndarray
 
-import torchsfp as sfp
 from torchsfp import radiotherapy as rt
 from torchsfp.cli.report import print_table
 from torchsfp.io.writing import figure_file
@@ -16,8 +15,8 @@ from torchsfp.radiotherapy.criteria import Criterion
 from torchsfp.radiotherapy.matrices import stored_bytes
 from torchsfp.radiotherapy.plots import draw_fluence, draw_histogram, draw_slice
 
-from ..common import peak_memory, timed
-from .workloads import best_time
+from ..common import peak_memory
+from ..plan_scores import cpu_timed
 
 
 def scipy_plan(case: rt.Case, goals: list[rt.Goal]) -> ndarray:
@@ -57,33 +56,36 @@ def scipy_plan(case: rt.Case, goals: list[rt.Goal]) -> ndarray:
     return x * scales
 
 
-def _quality(case: rt.Case, goals: list[rt.Goal], dose: torch.Tensor) -> list[str]:
+def _quality(case: rt.Case, goals: list[rt.Goal], plan: rt.Plan) -> list[str]:
+    dose, glands = plan.dose, [name for name in case.structures if "Parotid" in name]
     targets = [goal for goal in goals if not goal.upper]
     first = max(targets, key=lambda goal: goal.dose)
     outside = np.setdiff1d(np.arange(case.voxels), np.concatenate([case.rows(goal.structure) for goal in targets]))
     return [
-        f"{sum(result.met for result in rt.evaluate(case, goals, dose=dose).results)} of {len(goals)}",
+        f"{sum(result.met for result in plan.results)} of {len(goals)}",
         f"{rt.conformity(case, dose, first.structure, first.dose):.2f}",
         f"{dose[outside].mean() / case.reference_dose[outside].mean():.2f}",
+        f"{dose[case.rows(first.structure)].min():.1f}",
         f"{dose.max():.1f}",
+        ", ".join(f"{dose[case.rows(name)].mean():.1f}" for name in sorted(glands)),
+        "" if plan.beam_on_time is None else f"{plan.beam_on_time:.0f}",
     ]
 
 
-def _pipeline(name: str, case: rt.Case, dose: torch.Tensor) -> list[list[str]]:
-    A, fluence = sfp.as_operator(case.dose_matrix), torch.ones(case.dose_matrix.shape[1])
-    ours = best_time(lambda: A.rmatvec(A.matvec(fluence)))
-    theirs = best_time(lambda: case.dose_matrix.T @ (case.dose_matrix @ fluence.numpy()))
-    rows = [[f"{name}: Aᵀ(Ax)", f"{1e3 * ours:.0f} ms, and SciPy {1e3 * theirs:.0f} ms"]]
-    for factorise in (True, False):
-        deliver, building = timed(rt.Deliverable, case, 20, factorise=factorise)
-        wanted = dose.float().requires_grad_()
-        forward = best_time(functools.partial(torch.no_grad()(deliver), wanted), 3)
-        both = best_time(lambda deliver=deliver, wanted=wanted: deliver(wanted)[1].square().sum().backward(), 3)
-        error = (deliver(wanted)[1] - dose).detach().abs()
-        times = f"built in {building:.1f} s; {1e3 * forward:,.0f} ms, or {1e3 * both:,.0f} with the backward pass"
-        rows.append(
-            [f"{name}: Deliverable, {factorise=}", f"{times}; off by {error.mean():.2f} Gy, at most {error.max():.1f}"]
-        )
+def _pipeline(name: str, case: rt.Case) -> list[list[str]]:
+    """`Deliverable` on the reference dose, with the mean absolute error of what it delivers."""
+    rows, wanted = [], case.reference_dose.float().requires_grad_()
+    for label, options in {
+        "default": {},
+        "smoothness=0": {"smoothness": 0},
+        "factorise=False": {"factorise": False},
+    }.items():
+        deliver, building = cpu_timed(rt.Deliverable, case, **options)
+        both = cpu_timed(lambda deliver=deliver: deliver(wanted)[1].square().sum().backward())[1]
+        (fluence, dose), forward = cpu_timed(deliver, wanted.detach())
+        times = f"{building:.1f}", f"{1e3 * forward:,.0f}", f"{1e3 * both:,.0f}"
+        error, beam_on = (dose - wanted).abs().mean(), case.beams.beam_on_time(fluence.numpy())
+        rows.append([f"{name}: {label}", *times, f"{error:.2f}", f"{beam_on:,.0f}"])
     return rows
 
 
@@ -97,22 +99,25 @@ def compare(*, data: str, threads: int, output: str) -> None:
             plan = rt.optimize(case, goals)
             memory = 1 + peak_memory(functools.partial(rt.optimize, case, goals)) / stored_bytes(case.dose_matrix)
             runs = {
-                f"default, in {memory:.1f}× the matrix's memory": lambda case=case: rt.optimize(case, goals).dose,
-                "SciPy's L-BFGS-B": lambda case=case: case.dose(scipy_plan(case, goals)),
-                "spare=False": lambda case=case: rt.optimize(case, goals, spare=False).dose,
-                "reference=": lambda case=case: rt.optimize(case, goals, reference=case.reference_dose).dose,
+                f"default, in {memory:.1f}× the matrix's memory": lambda case=case: rt.optimize(case, goals),
+                "SciPy's L-BFGS-B": lambda case=case: rt.evaluate(case, goals, scipy_plan(case, goals)),
+                "spare=False": lambda case=case: rt.optimize(case, goals, spare=False),
+                "reference=": lambda case=case: rt.optimize(case, goals, reference=case.reference_dose),
+                "minimize=": lambda case=case: rt.optimize(case, goals, minimize="RightParotid Dmean"),
             }
             for label, run in runs.items():
-                dose, seconds = timed(run)
-                table.append([f"{name}: {label}", f"{seconds:.1f}", *_quality(case, goals, dose)])
-            pipeline += _pipeline(name, case, plan.dose)
+                result, seconds = cpu_timed(run)
+                table.append([f"{name}: {label}", f"{seconds:.1f}", *_quality(case, goals, result)])
+            shown = {"plan": plan, "reference": rt.evaluate(case, goals, dose=case.reference_dose)}
+            table.append([f"{name}: the reference dose", "", *_quality(case, goals, shown["reference"])])
+            pipeline += _pipeline(name, case)
             left, right = panel.subfigures(1, 2, width_ratios=[3.2, 1])
             histogram, *slices = left.subplots(1, 3, width_ratios=[1.5, 1, 1])
             draw_histogram(histogram, case, plan)
-            shown = {"plan": plan, "reference": rt.evaluate(case, goals, dose=case.reference_dose)}
             for axes, (title, own) in zip(slices, shown.items(), strict=True):
                 draw_slice(axes, case, own, 80)
                 axes.set_title(f"{name}, {title}")
             draw_fluence(right, case, plan)
-    print_table(["plan", "seconds", "goals met", "conformity", "dose outside", "hottest, Gy"], table)
-    print_table(["work", "result"], pipeline)
+    header = ["plan", "seconds", "goals met", "conformity", "dose outside", "coldest", "hottest", "parotids", "beam-on"]
+    print_table(header, table)
+    print_table(["Deliverable", "built, s", "forward, ms", "with backward, ms", "error, Gy", "beam-on"], pipeline)
