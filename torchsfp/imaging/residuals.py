@@ -86,7 +86,9 @@ def misfit(A: OperatorLike, b: ArrayLike, x: ArrayLike, *, noise: ArrayLike | No
     ):  # noise averages out, and a wrong geometry stays
         planes = math.prod(A.output_shape[:-2])
         means = on_parts(lambda part: avg_pool2d(part, _BLOCK), scaled.reshape(-1, 1, *A.output_shape[-2:]))
-        excess = excess.maximum(power(means).mean((1, 2, 3)).reshape(*share.shape, planes).mean(-1) - (_RATIO * level / _BLOCK).square())
+        excess = excess.maximum(
+            power(means).mean((1, 2, 3)).reshape(*share.shape, planes).mean(-1) - (_RATIO * level / _BLOCK).square()
+        )
     excess = torch.where(share > _MOST**2, share, excess.relu()).sqrt()
     return Misfit(share.sqrt() * nonzero(signal), level * nonzero(signal), signal, excess)
 
