@@ -67,3 +67,8 @@ def test_reconstruct_warns_of_the_samples_that_it_cannot_explain():
     A, other = (imaging.Radon((64, 64), 20, centre=centre) for centre in (47, 51))
     with pytest.warns(UserWarning, match="1 of 2 pictures do not explain the data.*centre"):
         imaging.reconstruct(A, torch.stack([A(HEAD), other(HEAD)]))
+
+
+def test_a_network_takes_another_operator_and_a_start():
+    A, other = (imaging.Inpainting(imaging.line_mask((48, 48), 2, seed=seed)) for seed in range(2))
+    close(imaging.ImagingNet(A, 1)(other(VIEW), other, x0=VIEW), VIEW, 1e-4)

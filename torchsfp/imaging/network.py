@@ -97,16 +97,28 @@ class ImagingNet(Recoverer):
         W = RampFilter(A.output_shape) @ A
         return W * (1.5 / float((W.H @ A).norm_bound()))
 
-    def problem(self, b: ArrayLike) -> Problem:
+    def problem(self, b: ArrayLike, A: OperatorLike = None) -> Problem:
+        if A is not None:
+            return super().problem(b, A)
         A, b = self.A, as_tensor(b, "b")
         if not isinstance(A, BlockSensing) or b.ndim < 3 or b.shape[-3:-1] == A.output_shape[-3:-1]:
             return super().problem(b)
         A = A.resized((*A.input_shape[:-2], b.shape[-3] * A.block, b.shape[-2] * A.block))
         return Problem(Preconditioned(A, A), b, penalty=self.penalty)
 
-    def forward(self, b: ArrayLike, *, all_layers: bool = False, depth: int | None = None) -> Tensor:
-        problem, start = self.problem(b), None
-        if self.inverse is not None:
+    def forward(
+        self,
+        b: ArrayLike,
+        A: OperatorLike = None,
+        *,
+        x0: ArrayLike | None = None,
+        all_layers: bool = False,
+        depth: int | None = None,
+    ) -> Tensor:
+        problem, start = self.problem(b, A), x0
+        if self.inverse is not None and x0 is None:
+            if A is not None:
+                raise ValueError("this network starts from its own BlockSensing's estimate, so another A needs x0")
             sensing: Any = problem.A.A
             start = sensing.assemble(as_tensor(b, "b"), self.inverse)
         x = self.stack(problem, start, all_layers=all_layers, depth=depth)
