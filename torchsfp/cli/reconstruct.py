@@ -20,7 +20,7 @@ from ..imaging.ct_problem import ct_scanner
 from ..imaging.mri_files import read_mri
 from ..imaging.mri_picture import mri_picture
 from ..imaging.picture_files import Pictures, arranged, check_picture_output, preview_path, save_pictures, usual_axes
-from ..imaging.residuals import Misfit, of_stack
+from ..imaging.residuals import of_stack
 from ..imaging.whitening import find_whitening
 from ..io.arrays import split_source
 from .inputs import as_device
@@ -97,7 +97,7 @@ def mri(
                     image, found, count = mri_picture(
                         frame, scan.grid, whitening, target, sets=sets, noise=noise, phase=phase, callback=report
                     )
-                    misfits.append(found)
+                    misfits.append([float(part) for part in found])
                     used.add(count)
                 else:
                     image = frame.samples.new_zeros(*([sets] if phase and sets and sets > 1 else []), *scan.grid)
@@ -174,7 +174,7 @@ def ct(
             for place, report in enumerate(steps):
                 image, found = ct_picture(scanner, scan.read(place), method=method, noise=noise, callback=report)
                 pictures.append(image)
-                misfits.append(found)
+                misfits.append([float(part) for part in found])
         geometry = f"{len(A.degrees)} views over {max(A.degrees) - min(A.degrees):.0f}°, centre {A.centre:.2f}"
         unit = f", attenuation for each {scan.unit}" if scan.unit else ""
         say(f"{geometry}{unit}, in {time.perf_counter() - start:.1f} s on {target}")
@@ -218,7 +218,7 @@ def _save(output: str, array: Callable[[], np.ndarray], axes: Sequence[int], vox
     say(f"the image has shape {array().shape}: saved {output} and {preview_path(Path(output))}")
 
 
-def _verdict(misfits: Sequence[Misfit], causes: str) -> int:
+def _verdict(misfits: Sequence[Sequence[float]], causes: str) -> int:
     found = of_stack(misfits)
     say(f"{'at worst, ' * (len(misfits) > 1)}{found}")
     if not found.is_poor.any():

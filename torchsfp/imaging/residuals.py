@@ -93,11 +93,12 @@ def misfit(A: OperatorLike, b: ArrayLike, x: ArrayLike, *, noise: ArrayLike | No
     return Misfit(share.sqrt() * nonzero(signal), level * nonzero(signal), signal, excess)
 
 
-def of_stack(slices: Sequence[Misfit]) -> Misfit:
-    """All as shares of the strongest slice's signal, so that one beyond the object, which is all noise, passes."""
-    residual, noise, signal, excess = (
-        torch.stack([getattr(one, name).cpu() for one in slices]) for name in Misfit._fields
-    )
+def of_stack(slices: Sequence[Sequence[float]]) -> Misfit:
+    """All as shares of the strongest slice's signal, so that one beyond the object, which is all noise, passes.
+
+    Each slice's `Misfit` comes as plain numbers: small tensors that outlive their slices fragment the heap.
+    """
+    residual, noise, signal, excess = torch.tensor(slices, dtype=torch.float64, device="cpu").T
     strongest = signal.max()
     excess = excess * ((signal > 0.5 * strongest) | (residual < _MOST * signal) | (residual > _RATIO * noise))
     return Misfit(residual, noise, strongest.expand_as(signal), excess * signal / nonzero(strongest))
