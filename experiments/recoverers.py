@@ -29,6 +29,8 @@ def trained(config: str, data: sfp.SparseSignals, steps: int | None, **options: 
     settings = read_config(find_config(config))
     net = getattr(sfp.nets, settings["net"])(data.A, DEPTH, **options)
     fitting = {key: settings[key] for key in ("steps", "learning_rate", "weight_rate", "layerwise") if key in settings}
+    if data.density == 0.1:  # a config may train on denser signals than the benchmark's
+        data = sfp.SparseSignals(data.A, settings["density"], data.snr_db)
     return net, timed(sfp.fit, net, data, progress=False, **(fitting | ({"steps": steps} if steps else {})))[1]
 
 

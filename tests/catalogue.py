@@ -45,6 +45,8 @@ PENALTIES = {
     "GroupL1": lambda: sfp.GroupL1(SIZES, [2, 0, 2, 7, 0, 2], group_weights=[1.0, 0.0, 2.0]),
     "group L1-L2": lambda: sfp.GroupL1(SIZES, 2, alpha=SIZES.flip(0) / 2),
     "LHalf": lambda: sfp.LHalf(SIZES),
+    "total variation": lambda: sfp.TrendFilter(SIZES, 0),
+    "TrendFilter": lambda: sfp.TrendFilter(SIZES / 2, 1),
 }
 
 

@@ -36,7 +36,7 @@ from .layers import (
     is_l_stationary,
 )
 from .operators import Identity, LinearOperator, Operator, Repeated, Stack, adjoint_error, as_operator
-from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes
+from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes, TrendFilter
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
     Affine,
@@ -133,6 +133,7 @@ __all__ = [
     "SplitProblem",
     "Stack",
     "Status",
+    "TrendFilter",
     "TightFrameCQ",
     "Unrolled",
     "adjoint_error",

@@ -54,6 +54,14 @@ def is_readable(tensor: Tensor) -> bool:
     return has_values(tensor) and not torch._C._are_functorch_transforms_active()
 
 
+def suits_numpy(tensor: Tensor) -> bool:
+    """Whether NumPy may stand in for torch on this tensor: no gradient, tracer or device would be left out."""
+    if not is_readable(tensor) or type(tensor) is not Tensor or not tensor.is_cpu or tensor.requires_grad:
+        return False
+    watched = torch._C._len_torch_dispatch_stack() or torch.autograd.forward_ad._current_level >= 0
+    return not watched and real_dtype(tensor.dtype) in (torch.float32, torch.float64)
+
+
 def non_negative(value: Any, name: str, *, finite: bool = True) -> Tensor:
     """`as_tensor`, refusing complex, negative and NaN entries."""
     tensor = as_tensor(value, name)
@@ -114,6 +122,8 @@ def column(value: Number, x: Tensor) -> Tensor:
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
     """Re⟨x, y⟩ for each row."""
+    if x.is_cpu and x.is_complex() and y.is_complex() and x.shape[-1:] == y.shape[-1:]:
+        x, y = real_rows(x), real_rows(y)
     with without_autocast(x):
         if not x.is_cpu and x.ndim == 2 and x.shape == y.shape and not x.is_complex():  # one launch, not two
             return torch.bmm(x.unsqueeze(1), y.unsqueeze(2))[:, 0, 0]
@@ -123,11 +133,12 @@ def inner(x: Tensor, y: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """‖x‖₂ for each row, as a column."""
-    return torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+    return torch.linalg.vector_norm(real_rows(x), dim=-1, keepdim=True)
 
 
 def length(x: Tensor) -> Tensor:
     """‖x‖₂ for each row. Slower than `norm`, but tiny or huge entries neither underflow nor overflow."""
+    x = real_rows(x)
     scale = x.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(real_dtype(x.dtype)).tiny ** 0.75)
     return (norm(x / scale) * scale).squeeze(-1)
 
@@ -135,6 +146,21 @@ def length(x: Tensor) -> Tensor:
 def conjugate(x: Tensor) -> Tensor:
     """The complex conjugate. A lazy one would hand a parameter a gradient that torch's optimisers refuse."""
     return x.conj_physical() if x.requires_grad and x.is_complex() else x.conj()
+
+
+def modulus(x: Tensor) -> Tensor:
+    """|x|, entry by entry. For complex entries on a CPU, NumPy takes a tenth of torch's time."""
+    return torch.from_numpy(np.abs(x.numpy(force=True))) if x.is_complex() and x.ndim and suits_numpy(x) else x.abs()
+
+
+def real_rows(x: Tensor) -> Tensor:
+    """Complex rows as real ones of twice the length, on which torch's sums are much faster."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+
+
+def rows_like(rows: Tensor, x: Tensor) -> Tensor:
+    """The inverse of `real_rows`, if x is complex."""
+    return torch.view_as_complex(rows.unflatten(-1, (-1, 2)).contiguous()) if x.is_complex() else rows
 
 
 def power(x: Tensor) -> Tensor:
@@ -155,8 +181,8 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     """Shrink each entry's modulus by `threshold`, stopping at zero."""
     if x.is_complex():
-        modulus = x.abs()
-        return x * ((modulus - threshold).relu() / nonzero(modulus))
+        sizes = modulus(x)
+        return x * ((sizes - threshold).relu() / nonzero(sizes))
     if x.requires_grad or threshold.requires_grad:  # the backward pass of clamp costs several times as much
         sign = x.detach().sign()
         return sign * torch.addcmul(-threshold, sign, x).relu()
@@ -166,8 +192,7 @@ def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
 def kth_largest(scores: Tensor, count: int) -> Tensor:
     """The `count`-th largest score in each row, as a column. It carries no gradient."""
     scores = scores.detach()
-    plain = type(scores) is Tensor and scores.is_cpu and scores.dtype in (torch.float32, torch.float64)
-    if plain and is_readable(scores) and not torch._C._len_torch_dispatch_stack():  # NumPy's is several times as fast
+    if suits_numpy(scores):  # its selection is several times as fast
         return torch.from_numpy(np.partition(scores.numpy(), -count)[..., -count, None].copy())
     return scores.topk(count, dim=-1, sorted=False).values.amin(-1, keepdim=True)
 
@@ -199,4 +224,4 @@ def without_autocast(x: Tensor) -> AbstractContextManager:
 
 def magnitude(x: Tensor) -> Tensor:
     """‖x‖₂ for each row, in one launch, for an x whose square is known to be in range."""
-    return torch.linalg.vector_norm(x, dim=-1)
+    return torch.linalg.vector_norm(real_rows(x), dim=-1)

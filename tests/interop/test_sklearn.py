@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_diabetes
-from sklearn.linear_model import ElasticNet, Lasso
+from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
-from torchsfp.interop.sklearn import SparseRegressor
+from torchsfp.interop.sklearn import SparseRegressor, SparseRegressorCV
 
 X, y = load_diabetes(return_X_y=True)
 
@@ -73,3 +73,35 @@ def test_a_column_in_dollars_beside_a_large_sparse_support(penalty):
     target = raw @ np.r_[rng.normal(size=7000) * (rng.random(7000) < 0.1), 1e-7] + 0.01 * rng.normal(size=6000)
     model = SparseRegressor(2e-5, penalty=penalty).fit(raw, target)
     assert model.score(raw, target) > 0.99 and model.n_iter_ < 1000
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_the_cross_validating_estimator():
+    results = check_estimator(SparseRegressorCV(10, cv=3))
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize("shape", [(442, 10), (25, 10), (20, 2600)], ids=["tall", "small", "wide"])
+@pytest.mark.parametrize(("penalty", "peer"), [("l1", LassoCV), ("elastic-net", ElasticNetCV)])
+@pytest.mark.parametrize("options", [{}, {"positive": True, "fit_intercept": False}], ids=["default", "positive"])
+def test_cross_validation_matches_scikit_learn(shape, penalty, peer, options):
+    rng = np.random.default_rng(0)
+    features = np.c_[20 * X[: shape[0]], rng.normal(size=(shape[0], shape[1] - 10))]
+    target, weights = (y[: shape[0]] - 150) / 70, rng.uniform(0.5, 2, shape[0])
+    alphas = SparseRegressorCV(6, eps=0.1, penalty=penalty, **options).fit(features, target, weights).alphas_
+    ours = SparseRegressorCV(alphas[::-1], cv=3, penalty=penalty, **options).fit(features, target, weights)
+    theirs = peer(alphas=alphas, cv=3, tol=1e-12, max_iter=10**5, **options).fit(features, target, weights)
+    np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-4)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
+    at_top = [SparseRegressor(factor * alphas[0], penalty=penalty, **options) for factor in (1.001, 0.999)]
+    assert [model.fit(features, target, weights).coef_.any() for model in at_top] == [False, True]
+
+
+def test_cross_validation_of_l1_minus_l2_on_sparse_features_and_two_targets():
+    targets, sparse = np.c_[y, y**0.5], scipy.sparse.csr_array(X * (X > 0))
+    ours = SparseRegressorCV(5, cv=3, penalty="l1-l2", l2_share=0.5).fit(sparse, targets)
+    model = SparseRegressor(penalty="l1-l2", l2_share=0.5)
+    search = GridSearchCV(model, {"alpha": ours.alphas_}, cv=3, scoring="neg_mean_squared_error").fit(sparse, targets)
+    np.testing.assert_allclose(ours.mse_path_.mean(1), -search.cv_results_["mean_test_score"], rtol=1e-4)
+    with pytest.raises(ValueError, match="has no alpha"):
+        SparseRegressorCV(penalty="k-sparse").fit(X, y)

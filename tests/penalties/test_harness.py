@@ -24,7 +24,8 @@ def test_the_catalogue_is_complete():
 @given(seed=st.integers(0, 999), step=st.sampled_from([0.1, 1.0, 2.0, 5.0]))
 def test_no_other_point_beats_the_prox(name, dtype, seed, step):
     g, y = PENALTIES[name](), randn(3, N, seed=seed, dtype=dtype)
-    best, noise = g.prox(y, step), randn(300, 3, N, seed=seed + 1, dtype=dtype)
+    y = y.real if g.real_only else y
+    best, noise = g.prox(y, step), randn(300, 3, N, seed=seed + 1, dtype=y.dtype)
     rivals = torch.cat(
         [best + 1e-3 * noise, best + noise * (noise.abs() > 1.5), noise * (noise.abs() > 1), 0 * y[None]]
     )

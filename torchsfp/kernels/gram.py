@@ -24,6 +24,7 @@ class Job(NamedTuple):
     tol: float
     budget: int
     report: Callable[[int], None] = lambda samples: None
+    chained: bool = False  # whether each row of a warm start goes on from the answer before it
 
 
 def product(left: ndarray, right: ndarray) -> ndarray:
@@ -104,7 +105,8 @@ class GramSolver:
         x, out = c if start is None else start.copy(), np.empty((len(c), MEASURES))
 
         def solve_block(data: Matrices, work: Work, rows: slice) -> None:
-            solve_rows(data, self._stack(rows), work, batch.rows(rows), c[rows], x[rows], warm, *job[:2], out[rows])
+            arrays = self._stack(rows), work, batch.rows(rows), c[rows], x[rows]
+            solve_rows(data, *arrays, warm, job.chained, *job[:2], out[rows])
 
         self._spread(solve_block, len(x), warm or pulls is not None or bool(batch.entries.ridge.any()), job)
         return x, out
@@ -137,7 +139,7 @@ class GramSolver:
 
             return worker
 
-        in_parallel(make_worker, size, max(1, min(size // 16, 4_000_000 // max(m * n, 1))))
+        in_parallel(make_worker, size, size if job.chained else max(1, min(size // 16, 4_000_000 // max(m * n, 1))))
 
 
 class StackSolver(GramSolver):

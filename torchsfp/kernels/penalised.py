@@ -10,7 +10,7 @@ from .descent import find_support, highest_level
 from .jit import entry, index, inline
 from .measures import measure_sample
 from .sample import begin, fill_total, load_matrix, load_terms, squared_residual
-from .vectors import dot
+from .vectors import copy, dot
 from .workspace import MULTIPLIER, NO_SUM, RADIUS, ROUNDS, TOTAL, Batch, Matrices, Terms, Work
 
 _LEVEL_SHRINK = 0.25
@@ -56,6 +56,7 @@ def solve_rows(
     c: ndarray,
     x: ndarray,
     warm: bool,
+    chained: bool,
     tol: float,
     budget: int,
     out: ndarray,
@@ -67,6 +68,8 @@ def solve_rows(
     for row in range(len(x)):
         b, estimate, terms = batch.b[row], x[row], load_terms(batch, row, work.entries)
         data = load_matrix(shared, stack, row, b, c, work)
+        if chained and row:
+            copy(estimate, x[row - 1])
         level = 0.0 if warm else _cold_start(data, work, estimate, terms)
         if terms.kind == RADIUS:
             _shrink_into_ball(work, estimate, terms.limit)

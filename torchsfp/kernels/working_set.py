@@ -31,7 +31,9 @@ class WorkingSetSolver:
         x = np.zeros((len(batch.b), self.columns.shape[1])) if start is None else start.copy()
         out = np.zeros((len(x), MEASURES))
         for row in range(len(x)):
-            if start is None or len(x) > 1:  # one warm-started sample is a path, whose columns are worth keeping
+            if job.chained and row:
+                x[row] = x[row - 1]
+            elif start is None or len(x) > 1:  # one warm-started sample is a path too, whose columns are worth keeping
                 self.columns.forget()
             sample = _Sample(self.columns, batch.rows(slice(row, row + 1)), x[row], out[row], warm=start is not None)
             if sample.terms.alpha > 0 and start is None:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Certificate, Iterate, Problem, certify, fixed_point
-from ..problem.hessian import real_rows, rows_like
-from ..tensors import column, inner, length, nonzero, precision
+from ..tensors import column, inner, length, nonzero, precision, real_rows, rows_like
 from .base import Layer
 
 _GROWTH = 6.0  # of σ

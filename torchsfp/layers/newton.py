@@ -8,8 +8,8 @@ from torch import Tensor
 from ..operators import Dense
 from ..operators.ridge import multiply
 from ..problem import Certificate, Form, Iterate, Problem, certify_pair, describe
-from ..problem.hessian import Block, real_form, real_matrix, real_rows, rows_like, solve_positive
-from ..tensors import Number, as_count, column, inner, nonzero, precision
+from ..problem.hessian import Block, real_form, real_matrix, solve_positive
+from ..tensors import Number, as_count, column, inner, nonzero, precision, real_rows, rows_like
 from .base import Layer, Setting, counter
 
 _GRAM_UP_TO = 4096  # columns

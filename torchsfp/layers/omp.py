@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.ridge import multiply
 from ..problem import Certificate, Iterate, Problem, fixed_point
 from ..sets import Sparse
-from ..tensors import as_count, length, nonzero, norm, precision, ratio
+from ..tensors import as_count, length, modulus, nonzero, norm, precision, ratio
 from .base import Layer, counter
 
 
 class State(NamedTuple):
-    """The chosen columns' span has the orthonormal `basis`, which is A times `preimages`.
+    """The chosen columns, `members`, times the rows of `mixing`, are an orthonormal `basis` of their span.
 
     `outside` is the share of each column's squared norm that lies outside that span.
     """
@@ -21,7 +22,8 @@ class State(NamedTuple):
     x: Tensor
     residual: Tensor
     basis: Tensor
-    preimages: Tensor
+    members: Tensor
+    mixing: Tensor
     outside: Tensor
     norms: Tensor
     k: Tensor
@@ -31,13 +33,14 @@ class OMP(Layer):
     """Adds the column that best matches the residual, then fits b on all the chosen ones (Pati et al., 1993).
 
     It starts from zero, and rests once it has `sparsity` columns. Columns are compared at unit length, by estimate for
-    an operator. It keeps `sparsity` vectors of each size for each sample.
+    an operator. It keeps `sparsity` vectors of b's size for each sample.
 
     Args:
         forward_selection: add the column that lowers the residual most instead, at the cost of one more product.
     """
 
     takes_penalty = False
+    in_place = False  # for a run on a CPU that keeps no state but the last, and so may overwrite and read it
 
     def __init__(self, sparsity: int, *, forward_selection: bool = False) -> None:
         super().__init__()
@@ -54,31 +57,38 @@ class OMP(Layer):
     def start(self, problem: Problem, x: Tensor) -> State:
         (m, n), norms = problem.A.shape, problem.A.column_norms(x).expand(x.shape)
         x, most = torch.zeros_like(x), max(1, min(self.sparsity, m, n))
-        basis, preimages = x.new_zeros(*x.shape[:-1], most, m), x.new_zeros(*x.shape[:-1], most, n)
-        return State(x, -problem.residual(x), basis, preimages, (norms > 0).to(norms.dtype), nonzero(norms), counter(x))
+        basis, mixing = x.new_zeros(*x.shape[:-1], most, m), x.new_zeros(*x.shape[:-1], most, most)
+        members, outside = torch.zeros_like(mixing[..., 0], dtype=torch.int64), (norms > 0).to(norms.dtype)
+        return State(x, -problem.residual(x), basis, members, mixing, outside, nonzero(norms), counter(x))
 
     def forward(self, state: State, problem: Problem) -> State:
-        x, residual, basis, preimages, outside, norms, k = state
+        x, residual, basis, members, mixing, outside, norms, k = state
         A, tiny = problem.A, 64 * precision(x)
-        match = A.rmatvec(residual).detach().abs() / norms
+        match = modulus(A.rmatvec(residual).detach()) / norms
         score = match / outside.clamp(min=tiny).sqrt() if self.forward_selection else match
-        best = (score * (outside > tiny)).argmax(-1, keepdim=True)
-        preimage = torch.zeros_like(x).scatter(-1, best, 1)
-        atom = A.matvec(preimage)
+        best = score.masked_fill_(outside <= tiny, 0).max(-1, keepdim=True).indices
+        slot = torch.arange(basis.shape[-2], device=x.device) == k
+        atom, mixture = A.matvec(torch.zeros_like(x).scatter(-1, best, 1)), slot.to(x.dtype)
         size = norm(atom)
-        for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality
-            overlaps = (basis.conj() @ atom.unsqueeze(-1)).mT
-            atom, preimage = atom - (overlaps @ basis).squeeze(-2), preimage - (overlaps @ preimages).squeeze(-2)
+        filled = slice(int(k) if self.in_place else None)
+        for _ in range(2):  # one pass of Gram–Schmidt loses orthogonality, if it takes much away
+            overlaps = multiply(atom.conj(), basis[..., filled, :].mT).conj()
+            atom = atom - multiply(overlaps, basis[..., filled, :])
+            mixture = mixture - multiply(overlaps, mixing[..., filled, :])
+            if self.in_place and (norm(atom) > 0.7 * size).all():
+                break
         fitted = norm(residual) <= tiny / 8 * norm(x * norms)
         useful = (norm(atom) > tiny * size) & ~fitted & (k < min(self.sparsity, basis.shape[-2]))
         scale = useful / nonzero(norm(atom))
-        atom, preimage = atom * scale, preimage * scale
+        atom, mixture, members = atom * scale, mixture * scale, torch.where(slot, best, members)
         share = (atom.conj() * residual).sum(-1, keepdim=True)
-        slot = (torch.arange(basis.shape[-2], device=x.device) == k).unsqueeze(-1)
         if self.forward_selection:
             outside = outside - (A.rmatvec(atom).detach().abs() / norms).square()
-        spans = basis + slot * atom.unsqueeze(-2), preimages + slot * preimage.unsqueeze(-2)
-        return State(x + share * preimage, residual - share * atom, *spans, outside.scatter(-1, best, 0), norms, k + 1)
+        place = k.clamp(max=basis.shape[-2] - 1).long().reshape(1)
+        add = Tensor.index_add_ if self.in_place else Tensor.index_add
+        basis, mixing = add(basis, -2, place, atom.unsqueeze(-2)), add(mixing, -2, place, mixture.unsqueeze(-2))
+        x, outside = x.scatter_add(-1, members, share * mixture), outside.scatter(-1, best, 0)
+        return State(x, residual - share * atom, basis, members, mixing, outside, norms, k + 1)
 
     def target(self, problem: Problem, x: Tensor) -> Problem:
         return problem.replace(C=Sparse(self.sparsity))

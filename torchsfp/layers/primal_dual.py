@@ -10,6 +10,7 @@ from ..operators.circulant import filtered, on_grid
 from ..operators.lanczos import random_direction, top_eigenvalue
 from ..penalties.analysis import AnalysisPenalty
 from ..problem import Certificate, Iterate, Problem
+from ..problem.certificate import by_rows
 from ..tensors import column, inner, length, like, nonzero, norm, precision, ratio
 from .base import Layer, Setting, counter
 
@@ -126,6 +127,9 @@ class PrimalDual(Layer):
         sigma, rho = (size * self.value("rho", 1.0, state.k) for size in state.steps)
         sigma = sigma if problem.constrained else sigma / (1 + 3 * sigma)  # past f's own curvature it only slows x
         split = _split(problem)
+        if split is not None and state.spectrum is None and not problem.constrained:
+            # M is then a number, so a large ρ would also hold x still in the directions that D hardly sees.
+            rho = rho.minimum(state.lipschitz / split.gain(state.x) * (3 + state.k / _SETTLING * 3))
         return sigma, rho, rho if split is None else 0.02 * rho * split.gain(state.x)
 
     def _step(self, state: State, problem: Problem) -> Step:
@@ -194,10 +198,16 @@ class PrimalDual(Layer):
         weighed = [inner(v, self._weigh(state, problem, v, sign)).relu().sqrt() for v, sign in ((pull, -1), (x, 1))]
         slope = ratio((length(pull) * length(x)).minimum(weighed[0] * weighed[1]) / 3, objective)
         optimality = (slope / 2 + (slope.square() / 4 + ratio((slack - rounding).relu(), objective)).sqrt()).square()
+        if not problem.constrained:  # that neighbourhood shrinks with x, but a step of 1/L gains this much from any x
+            gain = length(pull).square() / problem.lipschitz(x)
+            if problem.A.is_matrix:  # and so does a move of one entry
+                gain = gain.maximum((pull.abs() / problem.A.column_norms(x)).nan_to_num(0, 0).amax(-1).square())
+            optimality = optimality.maximum(ratio(gain / 2, objective).nan_to_num(math.nan, 0))
         misfit = ratio(residual, length(image))
         exact = (value <= 10 * rounding) & (problem.constrained | (value == 0) | (misfit < 100 * eps))
         optimality = torch.where(exact, optimality.minimum(misfit), optimality).clamp(min=eps)
-        optimality = optimality.maximum(misfit) if problem.constrained else optimality
+        if problem.constrained:
+            optimality = optimality.maximum(by_rows(problem, x, force, image - force, misfit))
         return Certificate(objective, residual, residual * math.nan, optimality, torch.full_like(residual, math.inf))
 
 

@@ -1,6 +1,6 @@
 """Linear operators: matrices, pairs of functions, and their products, stacks and multiples."""
 
-from .adjoint_test import adjoint_error
+from .adjoints import adjoint_error
 from .base import Composition, Operator, Scaled
 from .convert import as_operator
 from .dense import Dense

@@ -12,7 +12,7 @@ from ..tensors import ArrayLike, as_count, as_tensor, column, complex_dtype, has
 from .lanczos import lanczos_bound, random_direction
 from .ridge import IterativeRidge, Ridge, TightRidge
 
-_PROBES = 12
+PROBES = 12
 
 
 class Operator(Batched):
@@ -32,10 +32,13 @@ class Operator(Batched):
     frame_bound: float | None = None
     is_complex: bool = False
     is_matrix: bool = False  # whether its entries can be read
+    complex_linear: bool = True  # false for a map such as x ↦ x̄, which no complex matrix stands for
+    adjoint_mismatch: float | None = None  # by the dot-product test, once `check_adjoints` has taken it
     actions = ("matvec", "rmatvec")
-    descriptions = ("is_matrix", "entries", "estimate_columns", "envelope")
+    descriptions = ("is_matrix", "entries", "estimate_columns", "estimate_rows", "envelope")
     known_norm: Tensor | None
     known_columns: Tensor | None
+    known_rows: Tensor | None
 
     def __init__(self, output_shape: int | Sequence[int], input_shape: int | Sequence[int]) -> None:
         super().__init__()
@@ -43,6 +46,7 @@ class Operator(Batched):
         self.shape = (math.prod(self.output_shape), math.prod(self.input_shape))
         self.register_data("known_norm", None, dims=0)
         self.register_data("known_columns", None, dims=1)
+        self.register_data("known_rows", None, dims=1)
         if not torch.compiler.is_compiling():  # hooks cannot be traced, and nothing is loaded into a traced operator
             self.register_load_state_dict_post_hook(_refresh)
 
@@ -73,6 +77,11 @@ class Operator(Batched):
             getattr(piece, "is_complex", False) or any(data.is_complex() for _, data, _ in piece.own_data())
             for piece in self.pieces()
         )
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether `entries` stands for the operator."""
+        return all(getattr(piece, "complex_linear", True) for piece in self.pieces())
 
     @property
     def dtype(self) -> torch.dtype | None:
@@ -141,12 +150,21 @@ class Operator(Batched):
         total = like.real.new_zeros(())
         for image in self._probed(like):
             total = total.hypot(image.abs())
-        return total / _PROBES**0.5
+        return total / PROBES**0.5
 
     def _probed(self, like: Tensor) -> Iterator[Tensor]:
         generator = torch.Generator().manual_seed(0)
-        probes = torch.randn(_PROBES, self.shape[0], dtype=like.dtype, generator=generator, device="cpu")
+        probes = torch.randn(PROBES, self.shape[0], dtype=like.dtype, generator=generator, device="cpu")
         return (self.rmatvec(probe.expand(*self.batch_shape, -1)) for probe in probes.to(like.device))
+
+    def row_norms(self, like: Tensor) -> Tensor:
+        """The L2 norm of each row, `(..., m)`, as exact as `column_norms`."""
+        return self.estimate_rows(like) if self.known_rows is None else self.known_rows
+
+    def estimate_rows(self, like: Tensor) -> Tensor:
+        if self.frame_bound is not None:
+            return column(math.sqrt(self.frame_bound), like).expand(self.shape[0])
+        return Adjoint(self).estimate_columns(like)
 
     def mean_square_column(self, like: Tensor) -> Tensor:
         """The mean of the squares of `column_norms`. Unlike those, it has a gradient if the operator trains."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor
+from ..tensors import as_tensor, complex_dtype, suits_numpy
 from .base import Operator
 from .dense import Dense
 from .functions import LinearOperator, RealToComplex
@@ -29,7 +29,7 @@ def as_operator(A: OperatorLike, *, example: Tensor | None = None) -> Operator:
     if is_scipy_sparse(A):
         return SparseMatrix(A)
     if hasattr(A, "rmatmat"):
-        return HostOperator(A)
+        return _from_host(A)
     if hasattr(A, "A_adjoint"):
         return _from_physics(A, example)
     if callable(A):
@@ -44,58 +44,77 @@ def is_scipy_sparse(value: Any) -> bool:
 class HostOperator(Operator):
     """A SciPy or PyLops operator. These work on NumPy arrays, with the batch last."""
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, real_input: bool = False) -> None:
         super().__init__(*(int(size) for size in operator.shape))
-        self.operator = operator
+        self.operator, self.real_input = operator, real_input
         self.is_complex = np.dtype(operator.dtype).kind == "c"
         self.takes_columns = [self._takes_columns(adjoint) for adjoint in (False, True)]
 
     def _takes_columns(self, adjoint: bool) -> bool:
         """SciPy hands a matrix's columns over as `(n, 1)`, which a function for 1-D vectors may misread in silence."""
         columns = np.random.default_rng(0).standard_normal((self.shape[not adjoint], 2)).astype(self.operator.dtype)
+        columns = columns.real if self.real_input and not adjoint else columns
         try:
             together = np.asarray(self.operator.rmatmat(columns) if adjoint else self.operator.matmat(columns))
-            apart = self._one_by_one(columns, adjoint)
+            apart = self._one_by_one(columns.T, adjoint).T
         except (ValueError, IndexError, TypeError, NotImplementedError):  # a real fault shows at the first product
             return False
         return together.shape == apart.shape and np.linalg.norm(together - apart) <= 1e-4 * np.linalg.norm(apart)
 
-    def _one_by_one(self, columns: np.ndarray, adjoint: bool) -> np.ndarray:
+    def _one_by_one(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
         product = self.operator.rmatvec if adjoint else self.operator.matvec
-        return np.stack([np.ravel(product(column.copy())) for column in columns.T], -1)
+        return np.stack([np.ravel(product(row.copy())) for row in rows])
 
-    def product(self, columns: np.ndarray, adjoint: bool) -> np.ndarray:
-        if not self.takes_columns[adjoint]:
-            return self._one_by_one(columns, adjoint)
-        return np.asarray(self.operator.rmatmat(columns) if adjoint else self.operator.matmat(columns))
+    def _products(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
+        """The operator gets copies, and its results are copied, since it may write into either."""
+        rows = rows.real if self.real_input and not adjoint else rows
+        if len(rows) == 1 or not self.takes_columns[adjoint]:
+            return self._one_by_one(rows, adjoint)
+        product = self.operator.rmatmat if adjoint else self.operator.matmat
+        return np.asarray(product(rows.T.copy())).reshape(-1, len(rows)).T.copy()
 
     @property
     def dtype(self) -> torch.dtype:
         return as_tensor(np.zeros(0, self.operator.dtype), "A").dtype
 
     def matvec(self, x: Tensor) -> Tensor:
-        return _HostProduct.apply(x, self, False)
+        return self.product(x, False) if suits_numpy(x) else _HostProduct.apply(x, self, False)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return _HostProduct.apply(y, self, True)
+        return self.product(y, True) if suits_numpy(y) else _HostProduct.apply(y, self, True)
+
+    def product(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Ax or Aᴴx, outside autograd."""
+        rows, size = x.reshape(-1, x.shape[-1]).numpy(force=True), self.shape[adjoint]
+        if not rows.size:
+            return x.new_zeros(*x.shape[:-1], size)
+        result = self._products(rows, adjoint)
+        if np.iscomplexobj(result) and not x.is_complex():
+            raise ValueError("A returned complex values for real input, so its dtype must be complex")
+        return torch.from_numpy(result).to(x).reshape(*x.shape[:-1], size)
 
 
 class _HostProduct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, operator: HostOperator, adjoint: bool) -> Tensor:
         ctx.operator, ctx.adjoint = operator, adjoint
-        columns = x.reshape(-1, x.shape[-1]).numpy(force=True).T.copy()
-        size = operator.shape[adjoint]
-        if not columns.size:
-            return x.new_zeros(*x.shape[:-1], size)
-        result = operator.product(columns, adjoint)
-        if np.iscomplexobj(result) and not x.is_complex():
-            raise ValueError("A returned complex values for real input, so its dtype must be complex")
-        return torch.from_numpy(result.reshape(size, -1).T.copy()).to(x).reshape(*x.shape[:-1], size)
+        return operator.product(x, adjoint)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _HostProduct.apply(gradient, ctx.operator, not ctx.adjoint), None, None
+
+
+def _from_host(A: OperatorLike) -> Operator:
+    """A complex operator whose adjoint is always real, such as PyLops's real FFT, acts on real signals."""
+    if np.dtype(A.dtype).kind != "c":
+        return HostOperator(A)
+    back = np.asarray(A.rmatvec(np.random.default_rng(0).standard_normal(2 * A.shape[0]).view(complex).astype(A.dtype)))
+    if back.imag.any() or not back.any():
+        return HostOperator(A)
+    host = HostOperator(A, real_input=True)
+    shapes = host.output_shape, host.input_shape
+    return RealToComplex(lambda x: host.matvec(x.to(complex_dtype(x.dtype))), lambda y: host.rmatvec(y).real, shapes)
 
 
 def _from_physics(physics: Any, example: Tensor | None) -> Operator:

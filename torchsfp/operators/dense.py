@@ -86,6 +86,9 @@ class Dense(Operator):
     def estimate_columns(self, like: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.matrix.detach(), dim=-2).to(like.real.dtype)
 
+    def estimate_rows(self, like: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self.matrix.detach(), dim=-1).to(like.real.dtype)
+
     def mean_square_column(self, like: Tensor) -> Tensor:
         if not self.trains:
             return super().mean_square_column(like)

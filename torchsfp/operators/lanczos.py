@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..tensors import inner, length, nonzero, norm
+from ..tensors import inner, is_readable, length, nonzero, norm, precision
 from .products import Products
 
 # From a random start, 48 steps fall 4% short of ‖A‖² with probability under 1e-8·√n, whatever the
@@ -45,6 +45,9 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], v: Tensor, steps: int) -> 
             coupling = norm(w)
             below.append(coupling)
             previous, v = v, w / nonzero(coupling)
+            # For rows of an orthonormal transform, two steps span all that there is to find.
+            if 0 < step < 4 and v.is_cpu and is_readable(v) and (coupling < 64 * precision(v) * diagonal[0]).all():
+                break
         tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(below, -1)[..., :-1].diag_embed(-1)
         tridiagonal = tridiagonal.nan_to_num(0, 0, 0)
         if not trains:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, has_values, inner, like, without_autocast
+from ..tensors import as_tensor, has_values, inner, like, suits_numpy, without_autocast
 from .base import Operator
 
 Compressed = tuple[Tensor, Tensor, Tensor]
@@ -27,6 +27,7 @@ class SparseMatrix(Operator):
     other_pointers: Tensor | None
     other_indices: Tensor
     other_values: Tensor
+    _views: tuple[Any, Any] | None = None  # A and Aᵀ for SciPy, on the same memory
 
     def __init__(self, matrix: Any, *, copy: bool = True) -> None:
         if len(matrix.shape) != 2:
@@ -90,6 +91,8 @@ class SparseMatrix(Operator):
         stored = transposed == self.by_columns
         if self._suits_kernels(x, stored):
             return self._by_kernels(x, stored, self.shape[transposed])
+        if len(self.values) < _KERNELS_FROM and suits_numpy(x.detach()) and suits_numpy(self.values.detach()):
+            return self._by_scipy(x, transposed)
         pointers, indices, values = (self.pointers, self.indices, self.values) if stored else self._other_layout()
         dtype = torch.promote_types(values.dtype, x.dtype)
         rows, values = x.reshape(-1, x.shape[-1]).to(dtype).resolve_conj(), values.detach().to(dtype)
@@ -108,6 +111,14 @@ class SparseMatrix(Operator):
         if not plain or self.values.dtype not in (torch.float32, torch.float64) or len(self.values) < _KERNELS_FROM:
             return False
         return 0 < x.numel() <= _FEW_VECTORS * x.shape[-1] * (1 if stored or self.other_pointers is not None else 8)
+
+    def _by_scipy(self, x: Tensor, transposed: bool) -> Tensor:
+        """Setting up torch's product costs ten times as much as a small one."""
+        views = self._views
+        if views is None or views[0].data.ctypes.data != self.values.data_ptr():
+            views = self._views = (matrix := self.to_scipy()), matrix.T
+        product = views[transposed] @ x.numpy(force=True).reshape(-1, x.shape[-1]).T
+        return torch.from_numpy(product.T).reshape(*x.shape[:-1], len(product))
 
     def _by_kernels(self, x: Tensor, stored: bool, size: int) -> Tensor:
         from ..kernels.sparse_products import across, along
@@ -129,14 +140,25 @@ class SparseMatrix(Operator):
         return matrix if like is None else matrix.to(torch.promote_types(matrix.dtype, like.dtype))
 
     def estimate_columns(self, like: Tensor) -> Tensor:
+        return self._norms(1, like)
+
+    def estimate_rows(self, like: Tensor) -> Tensor:
+        return self._norms(0, like)
+
+    def _norms(self, axis: int, like: Tensor) -> Tensor:
         squares = self.values.detach().abs().to(like.real.dtype).square()
-        return squares.new_zeros(self.shape[1]).index_add_(0, self._places()[1], squares).sqrt()
+        return squares.new_zeros(self.shape[axis]).index_add_(0, self._places()[axis], squares).sqrt()
 
     def matvec(self, x: Tensor) -> Tensor:
-        return _Product.apply(x, self.values, self, False)
+        return self._differentiable_product(x, False)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return _Product.apply(y.conj(), self.values, self, True).conj()
+        return self._differentiable_product(y.conj(), True).conj()
+
+    def _differentiable_product(self, x: Tensor, transposed: bool) -> Tensor:
+        if suits_numpy(x) and not self.values.requires_grad:
+            return self.product(x, transposed)
+        return _Product.apply(x, self.values, self, transposed)
 
 
 class _Product(torch.autograd.Function):

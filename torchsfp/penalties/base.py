@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..sets import Box, L1Ball, L2Ball, Resolvent, Set, Simplex, Sparse
-from ..tensors import ArrayLike, Number, column, inner, length, like, non_negative, soft_threshold
+from ..tensors import ArrayLike, Number, column, inner, length, like, modulus, non_negative, soft_threshold
 from .slopes import Slopes, charge, weighted
 
 _INNER_STEPS = 5
@@ -23,7 +23,7 @@ class Penalty(Resolvent):
     convex: bool = True
     has_value: bool = True  # false for a denoiser, which is a prox of no known function
     actions: ClassVar[tuple[str, ...]] = ("forward", "prox", "threshold", "prox_within", "constrained_prox")
-    descriptions: ClassVar[tuple[str, ...]] = ("slopes", "splits")
+    descriptions: ClassVar[tuple[str, ...]] = ("slopes", "splits", "dual_norm")
     weight: Tensor
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
@@ -52,8 +52,17 @@ class Penalty(Resolvent):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise unless this suits signals of A's `input_shape`, whose size is already known to be right."""
 
+    def for_shape(self, shape: tuple[int, ...]) -> Self:
+        """The penalty on flat rows that stand for signals of that shape."""
+        self.check_shape(shape)
+        return self
+
     def with_weight(self, weight: Tensor) -> Self:
         return self.replace(weight=weight)
+
+    def scaled(self, factor: Tensor) -> Self:
+        """factor·g, for a g that is a norm."""
+        return self.with_weight(like(self.weight, factor) * factor)
 
     def convex_part(self) -> "Penalty":
         """A convex penalty whose solution is a good start for this one."""
@@ -67,9 +76,14 @@ class Penalty(Resolvent):
         """How far one prox moves x: the force against which stationarity is measured."""
         return length(x - self.prox(x, step))
 
+    def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor | None:
+        """If g is a norm: the least factor on it at which x = 0 is optimal, given ∇f(0). NaN where a weight is zero."""
+        return None
+
     def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor | None:
         """The duality gap of f + g at x, from ∇f(x) and f(x). None, or NaN for a sample, where there is none."""
-        return None
+        dual_norm = self.dual_norm(gradient, nonnegative)
+        return None if dual_norm is None else norm_gap(self(x), dual_norm, x, gradient, misfit)
 
     def has_closed_prox(self, C: Set) -> bool:
         """Whether `prox_within` is exact for this constraint."""
@@ -127,7 +141,7 @@ class L1(Penalty):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.entry_weights is None:
-            return like(self.weight, x) * x.abs().sum(-1)
+            return like(self.weight, x) * modulus(x).sum(-1)
         return charge(self.threshold(x, 1.0), x.abs())
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
@@ -151,13 +165,15 @@ class L1(Penalty):
         exact = torch.where(held, C.project(x - threshold), inside)
         return exact, None if memory is None or normal is None else torch.where(held, memory, normal)
 
-    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
-        bound = self.threshold(x, 1.0)
-        pull = -gradient if nonnegative else gradient.abs()
-        dual_norm = (pull / bound).amax(-1) if self.entry_weights is not None else pull.amax(-1) / self.weight
-        gap = norm_gap(L1.forward(self, x), dual_norm, x, gradient, misfit)
-        unpenalised = bound == 0 if bound.ndim == 0 else (bound == 0).any(-1)
-        return torch.where(unpenalised, math.nan, gap)
+    def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor | None:
+        return largest_share(-gradient if nonnegative else modulus(gradient), self.threshold(gradient, 1.0))
+
+
+def largest_share(sizes: Tensor, limits: Tensor) -> Tensor:
+    """The largest ratio of a size to its limit in each row, or NaN if a limit is zero."""
+    if not limits.ndim or limits.shape[-1] == 1:  # one pass over the sizes, not three
+        sizes = sizes.amax(-1, keepdim=True)
+    return (sizes / limits.masked_fill(limits == 0, math.nan)).amax(-1)
 
 
 def norm_gap(value: Tensor, dual_norm: Tensor, x: Tensor, gradient: Tensor, misfit: Tensor) -> Tensor:

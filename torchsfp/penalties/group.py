@@ -1,6 +1,5 @@
 """The group lasso (Yuan and Lin, 2006), and its L1 − αL2 form."""
 
-import math
 import numbers
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ..sets import L2Ball, NonNegative, Set
 from ..tensors import ArrayLike, Number, as_count, column, has_values, like, non_negative, nonzero, norm
-from .base import Penalty, norm_gap
+from .base import Penalty, largest_share
 from .l1_minus_l2 import shrink_and_lengthen
 from .slopes import Groups, Slopes, charge, weighted
 
@@ -100,9 +99,7 @@ class GroupL1(Penalty):
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
         return super().strength(x, step) if self.convex else step * self.weight
 
-    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
-        slopes = self.slopes(x.shape[-1])
-        pull = slopes.sizes((-gradient).relu() if nonnegative else gradient)
-        costs = slopes.costs(x).expand_as(pull)
-        gap = norm_gap(self(x), (pull / costs).amax(-1), x, gradient, misfit)
-        return torch.where((costs == 0).any(-1), math.nan, gap)
+    def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor | None:
+        slopes = self.slopes(gradient.shape[-1])
+        sizes = slopes.sizes((-gradient).relu() if nonnegative else gradient)
+        return largest_share(sizes, slopes.costs(gradient)) if self.convex else None

@@ -31,7 +31,7 @@ class ElasticNet(Penalty):
 
     has_closed_prox = L1.has_closed_prox
 
-    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
+    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor | None:
         # The elastic net is a lasso whose data term includes the quadratic.
         smooth = misfit + self.l2 / 2 * inner(x, x)
         return L1().with_weight(self.weight).gap(x, gradient + column(self.l2, x) * x, smooth, nonnegative)
@@ -56,5 +56,6 @@ class Separable(L1):
     def slopes(self, n: int) -> Slopes:
         return Slopes(self.weight, self.entry_weights, self.ridge)
 
-    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
-        return super().gap(x, gradient + self.ridge * x, misfit + inner(self.ridge * x, x) / 2, nonnegative)
+    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor | None:
+        lasso = L1().replace(weight=self.weight, entry_weights=self.entry_weights)
+        return lasso.gap(x, gradient + self.ridge * x, misfit + inner(self.ridge * x, x) / 2, nonnegative)

@@ -1,14 +1,16 @@
 """OSCAR (Bondell and Reich, 2008), a sorted L1 norm that pulls entries to equal sizes."""
 
-import math
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..sets import L1Ball, L2Ball, NonNegative, Set, Simplex
-from ..tensors import ArrayLike, Number, column, non_negative, nonzero
-from .base import Penalty, norm_gap
+from ..tensors import ArrayLike, Number, column, is_readable, like, non_negative, nonzero
+from .base import Penalty, largest_share
+
+_KERNEL_FROM = 64  # entries. Fewer are not worth loading Numba for.
 
 
 class OSCAR(Penalty):
@@ -24,16 +26,16 @@ class OSCAR(Penalty):
     def l1(self) -> Tensor:
         return self.weight
 
-    def _rank_weights(self, x: Tensor) -> Tensor:
+    def rank_weights(self, x: Tensor) -> Tensor:
         smaller = torch.arange(x.shape[-1] - 1, -1, -1, device=x.device)
         return column(self.weight, x) + column(self.pairwise, x) * smaller
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self._rank_weights(x) * x.abs().sort(-1, descending=True).values).sum(-1)
+        return (self.rank_weights(x) * x.abs().sort(-1, descending=True).values).sum(-1)
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
         sizes, order = x.abs().sort(-1, descending=True)
-        shrunk = _decreasing_fit(sizes - column(step, x) * self._rank_weights(x)).relu()
+        shrunk = _decreasing_fit(sizes - column(step, x) * self.rank_weights(x)).relu()
         return x / nonzero(x.abs()) * torch.zeros_like(shrunk).scatter(-1, order.expand_as(shrunk), shrunk)
 
     def has_closed_prox(self, C: Set) -> bool:
@@ -41,23 +43,32 @@ class OSCAR(Penalty):
 
     def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
         if isinstance(C, Simplex):  # adding a constant moves nothing there, and this one keeps every entry above zero
-            x = x - x.amin(-1, keepdim=True) + column(step, x) * self._rank_weights(x)[..., :1]
+            x = x - x.amin(-1, keepdim=True) + column(step, x) * self.rank_weights(x)[..., :1]
         return C.project(self.prox(x.relu() if isinstance(C, NonNegative) else x, step))
 
-    def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor:
-        pull = (-gradient).relu() if nonnegative else gradient.abs()
-        budget = self._rank_weights(x).cumsum(-1)
-        dual_norm = (pull.sort(-1, descending=True).values.cumsum(-1) / budget).amax(-1)
-        return torch.where(budget[..., 0] > 0, norm_gap(self(x), dual_norm, x, gradient, misfit), math.nan)
+    def scaled(self, factor: Tensor) -> Self:
+        return super().scaled(factor).replace(pairwise=like(self.pairwise, factor) * factor)
+
+    def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor:
+        sizes = (-gradient).relu() if nonnegative else gradient.abs()
+        return largest_share(sizes.sort(-1, descending=True).values.cumsum(-1), self.rank_weights(gradient).cumsum(-1))
 
 
 def _decreasing_fit(values: Tensor) -> Tensor:
     """Isotonic regression, as the means of the blocks that it pools."""
     n, fit = values.shape[-1], values.detach()
-    levels = (n - 1).bit_length()
-    fit = torch.cat([fit, fit.amin(-1, keepdim=True).expand(*fit.shape[:-1], 2**levels - n)], -1)
-    for level in range(levels):
-        fit = _merged(fit.unflatten(-1, (-1, 2, 2**level))).flatten(-3)
+    if type(fit) is Tensor and fit.is_cpu and is_readable(fit) and fit.numel() >= _KERNEL_FROM:
+        from ..kernels.sorted_l1 import pool_rows
+
+        fit = fit.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+        pool_rows(fit.numpy().reshape(-1, n), np.empty((2, n)))
+        if not values.requires_grad:
+            return fit.to(values.dtype)
+    else:
+        levels = (n - 1).bit_length()
+        fit = torch.cat([fit, fit.amin(-1, keepdim=True).expand(*fit.shape[:-1], 2**levels - n)], -1)
+        for level in range(levels):
+            fit = _merged(fit.unflatten(-1, (-1, 2, 2**level))).flatten(-3)
     block = torch.nn.functional.pad(fit[..., :n].diff(dim=-1) != 0, (1, 0)).cumsum(-1)
     empty = torch.zeros_like(values)
     counts = empty.scatter_add(-1, block, torch.ones_like(values))

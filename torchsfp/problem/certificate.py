@@ -12,10 +12,12 @@ from ..tensors import column, inner, length, magnitude, nonzero, precision, rati
 from .form import Form, describe
 from .gap import form_gap, outside
 from .problem import Problem
+from .rows import has_separate_rows, row_emphasis, row_violation
 
 Refine = Callable[[Tensor], Tensor]
 
 _ALIKE = 4  # columns within this factor of the longest count as equally long
+_NEAR = 0.1  # a measure above this passes no useful tol, so it needs no closer look
 _EXACT = 100  # a relative residual below this many times the precision is rounding
 
 
@@ -66,6 +68,7 @@ def certify(
         dual_step = _dual_step(iterate, image)
         force, nearest = _ascend(problem, iterate, image, dual_step)
         violation = ratio(length(image - nearest), length(nearest))
+        violation = by_rows(problem, x, image - problem.Q.project(image), nearest, violation)
         misfit, slack = torch.zeros_like(misfit), inner(force, nearest - image).abs()
     gradient = problem.A.rmatvec(force)
     value = torch.zeros_like(misfit) if penalty is None else penalty(x)
@@ -97,7 +100,7 @@ def certify(
             step = 1 / (dual_step.squeeze(-1) * problem.lipschitz(x))
         elif step is None or problem.convex:
             step = 1 / problem.lipschitz(x)
-        stationarity, obstruction = _stationarity(problem, iterate, gradient, step, residual, nearest)
+        stationarity, obstruction = _stationarity(problem, iterate, gradient, step, force, nearest)
         optimality = torch.where(gap.isnan(), stationarity, optimality)
     return Certificate(objective, residual, gap, optimality.maximum(violation), obstruction)
 
@@ -144,10 +147,10 @@ def _exact_fit(problem: Problem, x: Tensor, value: Tensor, misfit: Tensor) -> Te
 
 
 def _stationarity(
-    problem: Problem, iterate: Iterate, gradient: Tensor, step: Tensor, residual: Tensor, nearest: Tensor
+    problem: Problem, iterate: Iterate, gradient: Tensor, step: Tensor, force: Tensor, nearest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The move of one forward-backward step, relative to the two moves that should cancel in it."""
-    x, size = iterate.x, length(iterate.x)
+    x, size, residual = iterate.x, length(iterate.x), length(force)
     following, memory = problem.prox(x - column(step, x) * gradient, step, iterate.memory)
     moves = (x - following).abs() + precision(x) * x.abs()  # a move lost to rounding must not count as none
     unsettled = torch.zeros_like(size)
@@ -168,9 +171,21 @@ def _stationarity(
     if problem.C is not None:
         feasibility = feasibility.maximum(ratio(length(x - problem.C.project(x)), size))
     orthogonality = ratio(length(moves * emphasis(problem, x)) + unsettled, step * norm * residual)
-    if problem.penalty is None and problem.convex and not problem.least_squares:
-        return feasibility, orthogonality
+    if not problem.least_squares and not problem.constrained:
+        feasibility = by_rows(problem, x, force, nearest, feasibility)
+        if (orthogonality < _NEAR).any():
+            orthogonality = orthogonality * row_emphasis(problem, x, force).where(orthogonality < _NEAR, 1)
+        if problem.penalty is None and problem.convex:
+            return feasibility, orthogonality
     return torch.where(acting, balance, feasibility.minimum(orthogonality)), never
+
+
+def by_rows(problem: Problem, x: Tensor, excess: Tensor, nearest: Tensor, overall: Tensor) -> Tensor:
+    """The relative distance from Ax to Q, raised to that of the worst row once it is small enough to matter."""
+    near = (overall < _NEAR) & (overall > 0)
+    if not (has_separate_rows(problem.Q) and near.any()):
+        return overall
+    return overall.maximum(row_violation(problem, x, excess, nearest).where(near, 0).clamp(max=_NEAR))
 
 
 def emphasis(problem: Problem, x: Tensor) -> Tensor:

@@ -16,15 +16,6 @@ def real_matrix(matrix: Tensor) -> Tensor:
     return rows.transpose(-2, -3).flatten(-2).flatten(-3, -2)
 
 
-def real_rows(x: Tensor) -> Tensor:
-    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
-
-
-def rows_like(rows: Tensor, x: Tensor) -> Tensor:
-    """The inverse of `real_rows`, if x is complex."""
-    return torch.view_as_complex(rows.unflatten(-1, (-1, 2)).contiguous()) if x.is_complex() else rows
-
-
 def real_form(form: Form, x: Tensor) -> Form:
     """The form on `real_rows`, where the two parts of a complex entry share a group."""
     if not x.is_complex():

@@ -89,7 +89,7 @@ class Problem(Batched):
         if self.constrained and self.penalty is None:
             raise ValueError("constrained=True minimises the penalty, so it needs one, such as L1()")
         if self.penalty is not None:
-            self.penalty.check_shape(self.A.input_shape)
+            self.penalty = self.penalty.for_shape(self.A.input_shape)
         self._check_held_entries()
         batch = self.replace(penalty=None).batch_shape
         if self.penalty is not None and self.penalty.batch_shape:

@@ -16,26 +16,39 @@ from .methods.block_descent import BlockDescent
 from .methods.exact import Exact
 from .methods.first_order import FirstOrder, choose_layer
 from .methods.greedy import Greedy
+from .methods.joint import JointSupport
 from .methods.least_squares import LeastSquares
+from .methods.linear_feasibility import LinearFeasibility
 from .methods.linear_program import LinearProgram
 from .methods.multipliers import Multipliers
 from .methods.newton import NewtonSteps
 from .methods.nonconvex import NonConvex
 from .methods.primal_dual import Splitting
+from .methods.pursuit import Pursuit, WeightSearch
+from .methods.row_scaling import RowScaling
+from .methods.sorted_l1 import SortedL1
 from .methods.tolerant import Tolerant
+from .methods.trend import TrendFiltering
 from .methods.written_out import WrittenOut
 from .solution import Outcome, Status
 
 METHODS: tuple[type[Method], ...] = (
+    TrendFiltering,
     WrittenOut,
     LeastSquares,
     Greedy,
     Splitting,
     NonConvex,
     Exact,
+    Pursuit,
+    WeightSearch,
+    SortedL1,
+    JointSupport,
     BlockDescent,
     Tolerant,
     LinearProgram,
+    LinearFeasibility,
+    RowScaling,
     NewtonSteps,
     Multipliers,
     FirstOrder,
@@ -54,7 +67,7 @@ class Choice:
     @property
     def name(self) -> str:
         """The methods that ran."""
-        ran = sorted(self.methods, key=lambda method: isinstance(method, Multipliers))  # it waits for a layer to fail
+        ran = sorted(self.methods, key=lambda method: method.waits)
         names = [
             method.name for method in ran if method in self.used and method.name and not isinstance(method, NonConvex)
         ]
@@ -75,6 +88,11 @@ class Choice:
                 problem = method.restated(problem, start)
                 verdict = verdict if method.delegates else "takes any samples that are left"
         return "\n".join(lines)
+
+    def chains(self, problem: Problem, start: Start, options: Options) -> bool:
+        """Whether the chosen method can run a whole path in one call."""
+        chosen = next(method for method in self.methods if not method.declines(problem, start, options))
+        return isinstance(chosen, Exact) and not problem.A.batch_shape
 
     def run(self, problem: Problem, start: Start, options: Options, first: int = 0) -> Outcome:
         """Solve with the methods from place `first` on."""

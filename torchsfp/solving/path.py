@@ -1,5 +1,6 @@
 """The regularisation path: one problem at many weights."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
+from ..operators.adjoints import check_adjoints
 from ..precision import full_precision
 from ..problem import Iterate, Problem, gamma_max
 from ..tensors import ArrayLike, as_count, like, non_negative, nonzero
@@ -15,7 +17,7 @@ from .choice import Choice
 from .loop import driver
 from .loop.observer import Observer
 from .methods.base import Start
-from .solution import Solution, merge
+from .solution import Outcome, Solution, merge
 from .solve import check_arguments, default_tol, valid_rows
 
 
@@ -60,6 +62,7 @@ def path(
     check_arguments(problem, method, tol, max_iter)
     if problem.penalty is None or problem.constrained:
         raise ValueError("path needs a problem with a penalty, such as L1(), that is not constrained")
+    check_adjoints(problem, problem.zeros())
     flat, start, batch = problem.map_data(lambda data, _: data.detach()).flattened()
     if weights is None:
         if not 0 < lowest <= 1:
@@ -78,18 +81,19 @@ def path(
     penalty = flat.penalty
     assert penalty is not None
 
-    choice, pieces = Choice(), []
+    choice = Choice()
     if method is not None:
         flat = flat.prepared(x, accelerate=True)
         method.warn_if_unproven(flat, x)
-    for position, weight in enumerate(weights):
-        stage = flat.replace(penalty=penalty.with_weight(weight[valid]))
-        with full_precision(x):
-            start_at = Start.at(x, warm=True)
-            outcome = driver.run(method, stage, x, options) if method else choice.run(stage, start_at, options)
-        outcome = outcome._replace(iterate=Iterate(outcome.iterate.x), step=None)
-        x = outcome.iterate.x
-        pieces.append((position * len(start) + valid, outcome))
+    with full_precision(x):
+        if method is None and len(x) == 1 and not flat.A.batch_shape:
+            stages = flat.rows(0).replace(penalty=penalty.rows(0).with_weight(weights[:, valid[0]]))
+            outcome = in_turn(stages, x.expand(len(weights), -1), choice, options)
+            pieces = [(torch.arange(len(weights), device=x.device) * len(start) + valid, outcome)]
+        else:
+            problems = (flat.replace(penalty=penalty.with_weight(weight[valid])) for weight in weights)
+            outcomes = _warm_started(problems, x, method or choice, options)
+            pieces = [(position * len(start) + valid, outcome) for position, outcome in enumerate(outcomes)]
 
     shape = (len(weights), *batch)
     whole = merge(pieces, weights.numel())
@@ -98,3 +102,29 @@ def path(
     if options.tol and not result.converged.all():
         warn(result.summary(), ConvergenceWarning)
     return result
+
+
+def in_turn(stages: Problem, x: Tensor, choice: Choice, options: driver.Options) -> Outcome:
+    """Solve the samples of a flat problem in their order, each from the answer before it, and the first from x."""
+    start = Start.at(x, warm=True)._replace(chained=True)
+    if choice.chains(stages, start, options):
+        return _plain(choice.run(stages, start, options))
+    places = torch.arange(len(x), device=x.device).split(1)
+    outcomes = _warm_started(map(stages.rows, places), x[:1], choice, options)
+    return merge(list(zip(places, outcomes, strict=True)), len(x))
+
+
+def _warm_started(
+    problems: Iterable[Problem], x: Tensor, solver: Layer | Choice, options: driver.Options
+) -> Iterator[Outcome]:
+    for problem in problems:
+        if isinstance(solver, Layer):
+            outcome = driver.run(solver, problem, x, options)
+        else:
+            outcome = solver.run(problem, Start.at(x, warm=True), options)
+        x = outcome.iterate.x
+        yield _plain(outcome)
+
+
+def _plain(outcome: Outcome) -> Outcome:
+    return outcome._replace(iterate=Iterate(outcome.iterate.x), step=None)

@@ -10,6 +10,7 @@ from ..batched import Batched
 from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
 from ..operators import Dense, Operator
+from ..operators.adjoints import check_adjoints
 from ..precision import full_precision
 from ..problem import Problem
 from ..tensors import ArrayLike, as_count, precision
@@ -48,6 +49,8 @@ def solve(
         compile: fuse the layer with `torch.compile`.
     """
     check_arguments(problem, method, tol, max_iter)
+    if tol != 0:
+        check_adjoints(problem, problem.zeros())
     flat, start, batch = problem.flattened(x0)
     tol = default_tol(start) if tol is None else tol
     valid = valid_rows(flat, start, x0 is not None)

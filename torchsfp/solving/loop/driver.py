@@ -10,6 +10,7 @@ from torch import Tensor
 from ...batched import map_state, state_rows
 from ...layers import Layer
 from ...problem import Problem
+from ...problem.rows import has_separate_rows
 from ...tensors import precision
 from ..refinement import refined, second_opinion
 from ..solution import Outcome, Status, merge
@@ -39,6 +40,9 @@ def run(layer: Layer, problem: Problem, x: Tensor, options: Options, spent: Tens
     """
     if options.tol and problem.penalty is None and not problem.A.is_matrix:  # every check needs them
         problem = problem.replace(A=problem.A.with_columns(x))
+    feasibility = problem.constrained or (problem.penalty is None and not problem.least_squares)
+    if options.tol and feasibility and (has_separate_rows(problem.Q) or not problem.constrained):
+        problem = problem.replace(A=problem.A.replace(known_rows=problem.A.row_norms(x)))
     state = layer.init(problem, x)
     advance = compiled(layer) if options.compile else layer
     rows = torch.arange(len(x), device=x.device)

@@ -13,11 +13,15 @@ from ..solution import Outcome
 
 
 class Start(NamedTuple):
-    """Where a flat batch starts, whether that is worth keeping, and the iterations that each sample has used."""
+    """Where a flat batch starts, whether that is worth keeping, and the iterations that each sample has used.
+
+    With `chained`, the rows are the points of one path, and each is best started from the answer before it.
+    """
 
     x: Tensor
     warm: bool
     spent: Tensor
+    chained: bool = False
 
     @classmethod
     def at(cls, x: Tensor, *, warm: bool) -> "Start":
@@ -45,11 +49,13 @@ class Method:
         name: what `Solution.method` calls its last run.
         passes_on: whether a later method may do better with samples that stall.
         delegates: whether it begins by calling the later methods.
+        waits: above 0 if its own work comes only after theirs, and the higher the later.
     """
 
     title: ClassVar[str]
     passes_on: ClassVar[bool] = True
     delegates: ClassVar[bool] = False
+    waits: ClassVar[int] = 0
 
     def __init__(self, rest: Solver) -> None:
         self.rest, self.name = rest, self.title

@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # importing the kernels loads Numba
     from ...kernels.workspace import Batch
 
 _DENSIFY_UP_TO = 2**24  # entries of a sparse matrix
+_STAGES_A_SOLVE = 30  # of a path, which together cost about one cold solve
 _STACK_UP_TO = 2**16  # entries of one sample's matrix, which then stays in cache
 
 
@@ -58,7 +59,7 @@ class Exact(Method):
         exact = problem if start.x is x or problem.A.batch_shape else problem.at_precision(x)  # a stack goes in blocks
         form = describe(problem, x)
         assert isinstance(form, Form)
-        job = Job(float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished)
+        job = Job(float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished, start.chained)
         solve = self._pursue if problem.constrained else self._penalised
         iterate, measures, rounds = solve(exact, form, start._replace(x=x), job)
         outcome = Outcome.judged(iterate, measures, start.spent + rounds, options.tol, options.max_iter)
@@ -79,10 +80,10 @@ class Exact(Method):
             x, b = x - center, b - problem.A.matvec(center.expand_as(x))
             lower, upper = (None if side is None else side - center for side in form.bounds[:2])
             form = form._replace(bounds=form.bounds._replace(lower=lower, upper=upper))
-        batch, first = _batch(form, b), _array(x) if usable and x.any() else None
+        batch, first = _batch(form, b), _array(x) if start.chained or (usable and x.any()) else None
         parts = [
             solver.solve(batch.rows(rows), None if first is None else first[rows], job)
-            for solver, rows in self._solvers(problem.A, len(x))
+            for solver, rows in self._solvers(problem.A, 1 + len(x) // _STAGES_A_SOLVE if start.chained else len(x))
         ]
         solution, out = _joined(parts)
         *measures, rounds, _ = out.T.contiguous()

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...layers import OMP
 from ...layers.omp import certify_fit
 from ...operators import Dense, Operator
+from ...operators.base import PROBES
 from ...penalties import L1
 from ...problem import Form, Iterate, Problem, describe
 from ...sets import Set
@@ -24,6 +25,7 @@ from .exact import gram_pays
 
 _DENSIFY_UP_TO = 2**24  # entries
 _L1_LEVEL = 0.002  # of γ_max
+_CLEAR = 5.0  # a support whose weakest column explains this many times more than any other would is not improved on
 _STATE_BYTES = 1 << 28
 
 
@@ -42,7 +44,7 @@ class Greedy(Method):
         if start.warm:
             return "it cannot use a start"
         if _state_bytes(problem, start.x, k) > _STATE_BYTES:
-            return "k vectors of each size would take too much memory"
+            return "k vectors of b's size would take too much memory"
         return needs_a_layer(options) or (
             "max_iter is below k" if options.max_iter < min(k, *problem.A.shape) else None
         )
@@ -54,7 +56,8 @@ class Greedy(Method):
         if readable and not no_kernels(problem, start.x):
             x = _by_kernel(problem, start.x, k, options)
         else:
-            x = _by_layers(problem.replace(A=problem.A.with_columns(start.x)), start.x, k)
+            problem = problem.replace(A=problem.A.replace(known_columns=_norms(problem.A, start.x)))
+            x = _by_layers(problem, start.x, k)
             options.observer.finished(len(x))
         norms = problem.A.column_norms(x)
         if 0 < k < problem.A.shape[0] < problem.A.shape[1] and _looks_random(problem.A, norms):
@@ -64,8 +67,10 @@ class Greedy(Method):
 
     def _or_from_l1(self, problem: Problem, x: Tensor, k: int, norms: Tensor, options: Options) -> Tensor:
         """The better of x and the fit on the lasso's k largest entries, which finds equal entries that greed misses."""
-        miss, zeros = length(problem.residual(x)), torch.zeros_like(x)
-        rows = (miss > options.tol * length(problem.residual(zeros))).nonzero().squeeze(-1)
+        miss, zeros = length(residual := problem.residual(x)), torch.zeros_like(x)
+        weakest = (x.abs() * norms).masked_fill(x == 0, torch.inf).amin(-1)
+        in_doubt = weakest < _CLEAR * (problem.A.rmatvec(residual).abs() / nonzero(norms)).amax(-1)
+        rows = (in_doubt & (miss > options.tol * length(problem.residual(zeros)))).nonzero().squeeze(-1)
         if not len(rows):
             return x
         plain, norms, zeros = problem.replace(C=None).rows(rows), norms[rows] if norms.ndim > 1 else norms, zeros[rows]
@@ -84,6 +89,16 @@ class Greedy(Method):
         )
 
 
+def _norms(A: Operator, x: Tensor) -> Tensor:
+    """Estimates that differ no more than chance makes them are evened out, since their errors would steer the choice."""
+    norms = A.column_norms(x)
+    if A.is_matrix:
+        return norms
+    mean = norms.square().mean(-1, keepdim=True)
+    even = norms.square().var(-1, correction=0, keepdim=True) < 1.5 * (2 / PROBES) * mean.square()
+    return torch.where(even & (norms > 0), mean.sqrt(), norms)
+
+
 def _looks_random(A: Operator, norms: Tensor) -> bool:
     """Whether some columns correlate with the others no more than random ones would. An operator is taken to."""
     if not isinstance(A, Dense):
@@ -94,7 +109,8 @@ def _looks_random(A: Operator, norms: Tensor) -> bool:
 
 
 def _state_bytes(problem: Problem, x: Tensor, k: int) -> int:
-    return 3 * min(k, *problem.A.shape) * sum(problem.A.shape) * x.element_size()
+    (m, n), k = problem.A.shape, min(k, *problem.A.shape)
+    return (2 * k * (m + k) + 8 * n) * x.element_size()
 
 
 def _by_kernel(problem: Problem, like: Tensor, k: int, options: Options) -> Tensor:
@@ -118,11 +134,11 @@ def _by_layers(problem: Problem, like: Tensor, k: int) -> Tensor:
         piece.prepare()
     for first in range(0, len(like), size):
         part, ends = problem.rows(slice(first, first + size)), []
-        for layer in (OMP(k), OMP(k, forward_selection=True)):
-            state = layer.init(part, like[first : first + size])
+        for layer in (OMP(k), OMP(k, forward_selection=True))[: 1 + problem.A.is_matrix]:  # it needs exact norms
+            layer.in_place, state = like.is_cpu, layer.init(part, like[first : first + size])
             for _ in range(k):
                 state = layer(state, part)
             ends.append((state.x, norm(state.residual)))
-        (matched, first_miss), (selected, second_miss) = ends
+        (matched, first_miss), (selected, second_miss) = ends[0], ends[-1]
         found.append(torch.where(second_miss < first_miss, selected, matched))
     return torch.cat(found)

@@ -15,7 +15,7 @@ from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Start, needs_a_layer, no_kernels
 
-_MOST_ENTRIES = 2**22  # beyond this, a first-order method is usually quicker
+MOST_ENTRIES = 2**22  # beyond this, a first-order method is usually quicker
 
 
 class LinearProgram(Method):
@@ -31,8 +31,7 @@ class LinearProgram(Method):
             return form
         if any(part is not None for part in form.slopes[2:]):
             return "the penalty is not L1"
-        entries = len(A.values) if isinstance(A, SparseMatrix) else math.prod(A.shape)
-        return "A is too large" if entries > _MOST_ENTRIES else None
+        return "A is too large" if count_entries(A) > MOST_ENTRIES else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x = start.x.double()
@@ -66,6 +65,13 @@ class LinearProgram(Method):
         iterate = iterate._replace(memory=exact.new_memory(x))
         spent = start.spent + torch.from_numpy(steps)
         return Outcome.judged(iterate, certify(exact, iterate), spent, options.tol, options.max_iter).rounded(start.x)
+
+
+def count_entries(A: Operator) -> int:
+    """Those that are not zero, in the fullest sample's matrix."""
+    if isinstance(A, Dense):
+        return int((A.matrix != 0).sum((-2, -1)).max())
+    return len(A.values) if isinstance(A, SparseMatrix) else math.prod(A.shape)
 
 
 def _row_bounds(problem: Problem) -> Bounds | None:

@@ -27,7 +27,7 @@ class Multipliers(Method):
     """A first-order layer goes first, for about the time that the Newton steps would take."""
 
     title = "Newton on multipliers"
-    delegates = True
+    delegates, waits = True, 1
 
     def __init__(self, rest: Solver) -> None:
         super().__init__(rest)
@@ -38,6 +38,8 @@ class Multipliers(Method):
             return "it needs a convex problem"
         if any(isinstance(piece, LevelSet) for piece in problem.pieces()):
             return "a level set has no exact projection"
+        if not problem.A.has_entries:
+            return "A is linear over the reals only"
         if _side(problem, start.x) > _LONGEST_SIDE:
             return "A is too large"
         return needs_a_layer(options) or ("max_iter is too low" if options.max_iter < _TRIAL + _MOST_STEPS else None)

@@ -10,8 +10,8 @@ from ...batched import Rows, state_rows
 from ...layers import newton
 from ...layers.newton import Newton, State
 from ...problem import Form, Iterate, Problem, certify_pair, describe
-from ...problem.hessian import real_form, real_rows, rows_like
-from ...tensors import norm, precision
+from ...problem.hessian import real_form
+from ...tensors import norm, precision, real_rows, rows_like
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
 from .base import Method, Start, measurements, needs_a_layer

@@ -83,7 +83,8 @@ class NonConvex(Method):
             return self._escape(problem, self._descend(problem, start, options), options)
         if not _tiny(problem, start.x).any():
             return self._descend(problem, start, options)
-        if not isinstance(problem.A, Dense) and m * n * math.prod(problem.A.batch_shape) <= _DENSIFY_UP_TO:
+        small = m * n * math.prod(problem.A.batch_shape) <= _DENSIFY_UP_TO
+        if small and problem.A.has_entries and not isinstance(problem.A, Dense):
             problem = problem.replace(A=Dense(problem.A.entries(start.x)))
         half = replace(options, max_iter=options.max_iter // 2)  # a slow descent must leave room for the attempts
         return self._escape(problem, self._descend(problem, start, half), options)

@@ -2,11 +2,13 @@
 
 import math
 
-from ...operators import Dense
+from ...operators import Dense, Repeated
 from ...problem import Problem, SplitProblem
+from ...sets import Point
 from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Start, needs_a_layer
+from .joint import declines_joint
 
 # The matrix costs one product for each entry of A's shorter side: fewer than a first-order solve would take.
 _LONGEST_SIDE, _MOST_ENTRIES = 256, 1 << 18
@@ -20,6 +22,12 @@ class WrittenOut(Method):
         A, penalty = problem.A, problem.penalty
         if A.is_matrix:
             return "it already is one"
+        if not A.has_entries:
+            return "A is linear over the reals only"
+        if isinstance(A, Repeated) and A.count > 1 and (start.x.is_complex() or not start.x.is_cpu):
+            lasso = problem.replace(Q=Point(0.0), constrained=False) if problem.constrained and problem.Q.ball() else problem
+            if declines_joint(lasso, start.x) is None:
+                return "the measurement vectors share a much smaller matrix"
         if min(A.shape) > _LONGEST_SIDE or math.prod((*A.batch_shape, *A.shape)) > _MOST_ENTRIES:
             return "A is too large"
         on_images = penalty is not None and (penalty.splits(problem.C) or not penalty.has_value)

@@ -1,0 +1,5 @@
+run: bench.specialists.compare
+data: data
+only: ""
+output: results/bench_specialists.csv
+quick: {only: "trend, order 0"}
