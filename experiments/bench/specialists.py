@@ -47,7 +47,9 @@ def _feasibility(folder: str) -> Iterator[Row]:
         A = scipy.sparse.csr_array((file["data"], file["indices"], file["indptr"]), tuple(file["shape"]))
         rows, entries = (file["row_lower"], file["row_upper"]), (file["lower"], file["upper"])
         problem = sfp.Problem(A, sfp.Box(*rows), sfp.Box(*entries))
-        highs = functools.partial(scipy.optimize.milp, 0 * entries[0].clip(0, 0), bounds=entries, constraints=(A, *rows))
+        highs = functools.partial(
+            scipy.optimize.milp, 0 * entries[0].clip(0, 0), bounds=entries, constraints=(A, *rows)
+        )
 
         def wrong(result: Any, feasible: bool = bool(file["feasible"])) -> float:
             return float(int(result.status) != (0 if feasible else 4 if isinstance(result, sfp.Solution) else 2))
@@ -165,7 +167,9 @@ def _trend(n: int, order: int, weight: float) -> Row:
         cvxpy.Problem(cvxpy.Minimize(cost)).solve("CLARABEL")
         return x.value
 
-    return Row(f"trend, order {order} on {n:,} points", ours, "Clarabel", peer, lambda x: objective(x) / objective(ours()) - 1)
+    return Row(
+        f"trend, order {order} on {n:,} points", ours, "Clarabel", peer, lambda x: objective(x) / objective(ours()) - 1
+    )
 
 
 def _cross_validation(folder: str) -> Iterator[Row]:

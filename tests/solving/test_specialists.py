@@ -17,10 +17,14 @@ pytestmark = pytest.mark.filterwarnings("error::torchsfp.ConvergenceWarning")
 
 
 def trend(b, weight, order, A=None, **options):
-    return sfp.Problem(sfp.Identity(b.shape[-1]) if A is None else A, b, penalty=sfp.TrendFilter(weight, order), **options)
+    return sfp.Problem(
+        sfp.Identity(b.shape[-1]) if A is None else A, b, penalty=sfp.TrendFilter(weight, order), **options
+    )
 
 
-@given(seed=st.integers(0, 999), order=st.integers(0, 3), n=st.integers(5, 60), level=st.floats(-3, 4), ties=st.booleans())
+@given(
+    seed=st.integers(0, 999), order=st.integers(0, 3), n=st.integers(5, 60), level=st.floats(-3, 4), ties=st.booleans()
+)
 def test_trend_filtering_matches_cvxpy_in_any_units(seed, order, n, level, ties):
     b, unit = randn(n, seed=seed).cumsum(0), 10.0 ** (seed % 41 - 20)
     b = b.round() if ties else b
@@ -49,7 +53,10 @@ def test_trends_run_along_the_last_axis_and_take_any_operator():
     seen = torch.eye(20, dtype=b.dtype)[torch.arange(20) % 3 > 0]
     for problem in (trend(b @ seen.T, 1.0, 1, seen), trend(b @ seen.T, 1.0, 0, seen, C=sfp.NonNegative())):
         close(sfp.solve(problem).objective, oracle.optimum(problem)[1], 1e-5)
-    for build, message in ((lambda: trend(b[:, :2], 1.0, 1), "at least 3 points"), (lambda: trend(1j * b, 1.0, 1), "real")):
+    for build, message in (
+        (lambda: trend(b[:, :2], 1.0, 1), "at least 3 points"),
+        (lambda: trend(1j * b, 1.0, 1), "real"),
+    ):
         with pytest.raises(ValueError, match=message):
             build()
 
@@ -102,9 +109,16 @@ def test_a_steering_dictionary_matches_cvxpy(snapshots):
     close(solution.objective, oracle.optimum(pursuit(whole, B.flatten(), 0.2, penalty))[1][0], 1e-5)
 
 
-@given(seed=st.integers(0, 999), shape=st.sampled_from([(6, 150), (80, 70), (10, 10)]), share=st.sampled_from([2, 0.5, 0.01]))
+@given(
+    seed=st.integers(0, 999),
+    shape=st.sampled_from([(6, 150), (80, 70), (10, 10)]),
+    share=st.sampled_from([2, 0.5, 0.01]),
+)
 def test_a_joint_support_meets_its_optimality_conditions(seed, shape, share):
-    A, B = randn(*shape, seed=seed, dtype=torch.complex128).cumsum(1), randn(2, shape[0], 7, seed=seed + 1) * 10.0 ** (seed % 9 - 4)
+    A, B = (
+        randn(*shape, seed=seed, dtype=torch.complex128).cumsum(1),
+        randn(2, shape[0], 7, seed=seed + 1) * 10.0 ** (seed % 9 - 4),
+    )
     weights = (A.mH @ B.to(A.dtype)).norm(dim=-1).amax(-1) * share
     solution = sfp.solve(sfp.Problem(sfp.Repeated(A, 7), B, penalty=sfp.GroupL1(weights, 7)))
     X, correlations = solution.x, A.mH @ (B - A @ solution.x) / weights[:, None, None]

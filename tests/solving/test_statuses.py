@@ -24,7 +24,9 @@ every_precision = pytest.mark.parametrize("dtype", [torch.float32, torch.float64
 def test_primal_dual_converges_only_near_the_least_objective(order, weight, offset, dtype):
     b = offset + 2 + 3 * (torch.linspace(0, 1, 100) - 0.4).abs() + 0.2 * randn(100)
     D = torch.eye(100, dtype=dtype).diff(order + 1, dim=0)
-    found = sfp.solve(sfp.Problem(sfp.Identity(100), b.to(dtype), penalty=Transformed(sfp.L1(weight), D)), max_iter=1500)
+    found = sfp.solve(
+        sfp.Problem(sfp.Identity(100), b.to(dtype), penalty=Transformed(sfp.L1(weight), D)), max_iter=1500
+    )
     least = sfp.solve(sfp.Problem(sfp.Identity(100), b, penalty=sfp.TrendFilter(weight, order))).objective
     assert found.objective < (1.002 if found.converged else 3) * least
     assert found.converged or order
@@ -64,12 +66,20 @@ def test_a_short_row_is_no_proof_of_infeasibility(dtype):
 def linear_system(seed, feasible):
     """Equations and inequalities whose rows and columns are in mixed units. One row may contradict a sum of others."""
     rng = np.random.default_rng(seed)
-    A, x = scipy.sparse.random_array((25, 30), density=0.2, rng=rng).toarray() * rng.choice([-1, 1], (25, 30)), rng.random(30)
+    A, x = (
+        scipy.sparse.random_array((25, 30), density=0.2, rng=rng).toarray() * rng.choice([-1, 1], (25, 30)),
+        rng.random(30),
+    )
     A[-1] = A[:4].sum(0)
     low, high = A @ x - rng.choice([0, 0.1, np.inf], 25), A @ x + rng.choice([0, 0.1], 25)
     low[-1], high[-1] = high[:4].sum() + (-1 if feasible else 0.05), np.inf
     rows, units = 10 ** rng.uniform(-3, 3, 25), 10 ** rng.uniform(-2, 2, 30) * 10.0 ** rng.integers(-6, 7)
-    return rows[:, None] * A / units, sfp.Box(rows * low, rows * high), sfp.Box(0.0, np.where(x < 0.5, units, np.inf)), rows
+    return (
+        rows[:, None] * A / units,
+        sfp.Box(rows * low, rows * high),
+        sfp.Box(0.0, np.where(x < 0.5, units, np.inf)),
+        rows,
+    )
 
 
 @given(seed=st.integers(0, 10_000), feasible=st.booleans(), sparse=st.booleans())

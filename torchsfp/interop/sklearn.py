@@ -216,7 +216,9 @@ class SparseRegressorCV(_Regressor):
             stages, x, _ = Problem(A, np.tile(b, (len(self.alphas_), 1)), **terms).flattened()
             outcome = in_turn(stages, x, Choice(), Options(self.tol, self.max_iter, False, Observer(x)))
             if not outcome.all_converged():
-                message = f"{int((outcome.status != 0).sum())} of a fold's alphas did not converge: raise max_iter or tol"
+                message = (
+                    f"{int((outcome.status != 0).sum())} of a fold's alphas did not converge: raise max_iter or tol"
+                )
                 warnings.warn(message, sklearn.exceptions.ConvergenceWarning, stacklevel=2)
             path = outcome.iterate.x.numpy()
             misses = held @ path.T + (offset - path @ data.means) - truth[:, None]
@@ -233,7 +235,7 @@ def _compressed(A: Any, b: ndarray) -> tuple[Any, ndarray]:
     units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     factor, failed = scipy.linalg.lapack.dpotrf(gram / units / units[:, None], clean=True)
     # The Gram matrix loses the digits that nearly dependent columns need.
-    factor = np.linalg.qr(both, "r") if failed or factor.diagonal().min() < 1e-4 else factor * units
+    factor = scipy.linalg.qr(both, mode="r")[0][: len(gram)] if failed or factor.diagonal().min() < 1e-4 else factor * units
     return np.ascontiguousarray(factor[:, : A.shape[1]]), factor[:, A.shape[1] :].T
 
 

@@ -108,9 +108,7 @@ def _accelerate(
     return budget
 
 
-def solve_sorted(
-    A: ndarray, b: ndarray, weights: ndarray, x: ndarray, *, signed: bool, tol: float, budget: int
-) -> int:
+def solve_sorted(A: ndarray, b: ndarray, weights: ndarray, x: ndarray, *, signed: bool, tol: float, budget: int) -> int:
     """Improve x in place until its relative duality gap is below tol. Returns the rounds.
 
     On a working set of k columns the problem is the same, with the k largest weights. A is dense or sparse by columns.

@@ -10,4 +10,15 @@ from .oscar import OSCAR
 from .slopes import Slopes
 from .trend import TrendFilter
 
-__all__ = ["L1", "OSCAR", "ElasticNet", "GroupL1", "L1MinusL2", "LHalf", "MonotoneLinear", "Penalty", "Slopes", "TrendFilter"]
+__all__ = [
+    "L1",
+    "OSCAR",
+    "ElasticNet",
+    "GroupL1",
+    "L1MinusL2",
+    "LHalf",
+    "MonotoneLinear",
+    "Penalty",
+    "Slopes",
+    "TrendFilter",
+]

@@ -88,7 +88,10 @@ class TrendFilter(Penalty):
             return x
         found = self.filtered(x, threshold[..., :1])
         if not (found.optimality <= _ACCURATE).all() and found.x.isfinite().all():
-            warn("TrendFilter's pieces are too long for float64 at this order: lower the weight or the order", ConvergenceWarning)
+            warn(
+                "TrendFilter's pieces are too long for float64 at this order: lower the weight or the order",
+                ConvergenceWarning,
+            )
         y = found.x.to(x.dtype).to(x.device)
         if not (torch.is_grad_enabled() and (x.requires_grad or threshold.requires_grad)):
             return y

@@ -87,7 +87,8 @@ def path(
         method.warn_if_unproven(flat, x)
     with full_precision(x):
         if method is None and len(x) == 1 and not flat.A.batch_shape:
-            stages = flat.rows(0).replace(penalty=penalty.rows(0).with_weight(weights[:, valid[0]]))
+            one = flat.map_data(lambda data, dims: data[0] if data.ndim > dims else data)
+            stages = one.replace(penalty=one.penalty and one.penalty.with_weight(weights[:, valid[0]]))
             outcome = in_turn(stages, x.expand(len(weights), -1), choice, options)
             pieces = [(torch.arange(len(weights), device=x.device) * len(start) + valid, outcome)]
         else:

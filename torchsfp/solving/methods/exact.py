@@ -59,7 +59,9 @@ class Exact(Method):
         exact = problem if start.x is x or problem.A.batch_shape else problem.at_precision(x)  # a stack goes in blocks
         form = describe(problem, x)
         assert isinstance(form, Form)
-        job = Job(float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished, start.chained)
+        job = Job(
+            float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished, start.chained
+        )
         solve = self._pursue if problem.constrained else self._penalised
         iterate, measures, rounds = solve(exact, form, start._replace(x=x), job)
         outcome = Outcome.judged(iterate, measures, start.spent + rounds, options.tol, options.max_iter)

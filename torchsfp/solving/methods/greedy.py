@@ -90,7 +90,7 @@ class Greedy(Method):
 
 
 def _norms(A: Operator, x: Tensor) -> Tensor:
-    """Estimates that differ no more than chance makes them are evened out, since their errors would steer the choice."""
+    """Estimates that differ only by chance are evened out, since their errors would steer the choice."""
     norms = A.column_norms(x)
     if A.is_matrix:
         return norms

@@ -45,7 +45,12 @@ def declines_joint(problem: Problem, x: Tensor) -> str | None:
         return "it needs a shared Repeated A, a plain b and no C"
     form = describe(problem, x)
     groups = form.slopes.groups if isinstance(form, Form) and problem.convex and form.slopes.ridge is None else None
-    if not isinstance(form, Form) or groups is None or groups.labels is not None or groups.number != A.operator.shape[1]:
+    if (
+        not isinstance(form, Form)
+        or groups is None
+        or groups.labels is not None
+        or groups.number != A.operator.shape[1]
+    ):
         return "the penalty is not the sum of the norms of X's rows"
     if not ((costs := form.slopes.costs(x)) > 0).all() or costs.isinf().any():
         return "some row's weight is zero or infinite"
@@ -75,7 +80,13 @@ def _on_working_sets(
         options.observer.finished(len(leaving))
         if not len(staying):
             break
-        rows, x, spent, problem, width = rows[staying], x[staying], spent[staying], problem.rows(staying), width * 3 // 2
+        rows, x, spent, problem, width = (
+            rows[staying],
+            x[staying],
+            spent[staying],
+            problem.rows(staying),
+            width * 3 // 2,
+        )
     return pieces
 
 

@@ -81,7 +81,9 @@ def _sides(box: Set | None, size: int, length: int) -> list[np.ndarray]:
     bounds = Bounds() if box is None else box.bounds()
     assert bounds is not None
     pairs = zip(bounds[:2], (-math.inf, math.inf), strict=True)
-    return [np.broadcast_to(absent if side is None else side.double().numpy(), (size, length)) for side, absent in pairs]
+    return [
+        np.broadcast_to(absent if side is None else side.double().numpy(), (size, length)) for side, absent in pairs
+    ]
 
 
 def _sparse(A: Operator, x: Tensor) -> "csr_array":

@@ -67,7 +67,10 @@ def closest_compromise(polyhedron: Polyhedron) -> ndarray:
     units = 1 / _power_of_two(np.where(norms > 0, norms, 1))
     size = _power_of_two(np.median(polyhedron.scaled(np.ones(m), units).distances()))
     A, lower, upper, low, high = polyhedron.scaled(np.full(m, 1 / size), units * size)
-    M, bounds = scipy.sparse.hstack([A, -scipy.sparse.eye_array(m)], format="csc"), np.block([[lower, low], [upper, high]])
+    M, bounds = (
+        scipy.sparse.hstack([A, -scipy.sparse.eye_array(m)], format="csc"),
+        np.block([[lower, low], [upper, high]]),
+    )
     v, moving = np.clip(0, *bounds), bounds[0] < bounds[1]
     if moving.any():
         v[moving] = _bounded_least_squares(M[:, moving], -M[:, ~moving] @ v[~moving], bounds[:, moving])

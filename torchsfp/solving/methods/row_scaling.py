@@ -1,6 +1,5 @@
 """Feasibility with rows in mixed units, restated with rows that are about equally long."""
 
-
 import torch
 from torch import Tensor
 
@@ -34,7 +33,9 @@ class RowScaling(Method):
         A, box, factors = problem.A, problem.Q.bounds(), _factors(problem, start.x)
         assert box is not None
         Q = Box(*(None if side is None else like(side, factors) * factors for side in box[:2]))
-        return problem.replace(A=Dense(factors.unsqueeze(-1) * A.matrix) if isinstance(A, Dense) else Diagonal(factors) @ A, Q=Q)
+        return problem.replace(
+            A=Dense(factors.unsqueeze(-1) * A.matrix) if isinstance(A, Dense) else Diagonal(factors) @ A, Q=Q
+        )
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         self.name = ""

@@ -37,9 +37,14 @@ class SortedL1(Method):
         A, penalty, spent = exact.A, exact.penalty, start.spent.clone()
         assert isinstance(penalty, OSCAR)
         matrix = A.to_scipy().tocsc() if isinstance(A, SparseMatrix) else A.entries().numpy()
-        b, weights = (part.contiguous().numpy() for part in (measurements(exact, x), penalty.rank_weights(x).expand(x.shape)))
+        b, weights = (
+            part.contiguous().numpy() for part in (measurements(exact, x), penalty.rank_weights(x).expand(x.shape))
+        )
         for row in range(len(x)):
-            own, budget = matrix[row] if A.batch_shape else matrix, min(_MOST_ROUNDS, options.max_iter - int(spent[row]))
+            own, budget = (
+                matrix[row] if A.batch_shape else matrix,
+                min(_MOST_ROUNDS, options.max_iter - int(spent[row])),
+            )
             settings = {"signed": problem.C is None, "tol": 0.9 * options.tol, "budget": budget}
             spent[row] += solve_sorted(own, b[row], weights[row], x[row].numpy(), **settings)  # type: ignore[arg-type]
             options.observer.finished(1)

@@ -25,7 +25,11 @@ class WrittenOut(Method):
         if not A.has_entries:
             return "A is linear over the reals only"
         if isinstance(A, Repeated) and A.count > 1 and (start.x.is_complex() or not start.x.is_cpu):
-            lasso = problem.replace(Q=Point(0.0), constrained=False) if problem.constrained and problem.Q.ball() else problem
+            lasso = (
+                problem.replace(Q=Point(0.0), constrained=False)
+                if problem.constrained and problem.Q.ball()
+                else problem
+            )
             if declines_joint(lasso, start.x) is None:
                 return "the measurement vectors share a much smaller matrix"
         if min(A.shape) > _LONGEST_SIDE or math.prod((*A.batch_shape, *A.shape)) > _MOST_ENTRIES:
