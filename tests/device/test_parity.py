@@ -110,6 +110,39 @@ def test_other_default_methods(options, device):
     same(there.x, sfp.solve(sfp.Problem(A, b, **options)).x, device, 5e-3)
 
 
+def mixed_rows(A, b):
+    units = torch.logspace(-3, 3, len(A)).to(A.device)
+    return sfp.Problem(units[:, None] * A, sfp.Box(units * (b - 0.1), units * (b + 0.1)), sfp.Box(-9.0, 9.0))
+
+
+def pursuit(A, b, penalty):
+    return sfp.Problem(A, sfp.L2Ball(b, 0.3), penalty=penalty, constrained=True)
+
+
+SPECIAL = {
+    "trend": lambda A, b: sfp.Problem(sfp.Identity(16), b, penalty=sfp.TrendFilter(0.2, 1)),
+    "rows in mixed units": mixed_rows,
+    "infeasible": lambda A, b: mixed_rows(A[:, :3], b),
+    "pursuit": lambda A, b: pursuit(A, b, sfp.L1()),
+    "pursuit on an operator": lambda A, b: pursuit(
+        imaging.Inpainting(torch.arange(1024).reshape(32, 32).to(b.device) % 3 > 0) @ imaging.DCT((32, 32)).H,
+        b.repeat(1, 64)[:1, :682],
+        sfp.L1(),
+    ),
+    "one support": lambda A, b: sfp.Problem(sfp.Repeated(A, 3), b.T, penalty=sfp.GroupL1(0.1, 3)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*infeasible")
+@pytest.mark.parametrize("name", SPECIAL)
+def test_the_specialised_methods(name, device):
+    there, here = (sfp.solve(SPECIAL[name](*(part.to(place) for part in data()))) for place in (device, "cpu"))
+    assert there.status.tolist() == here.status.tolist() and here.converged.all() == (name != "infeasible")
+    assert there.x.device == device
+    if name != "rows in mixed units":  # whose objective is zero, to its tol
+        same(there.objective, here.objective, device, 1e-3)
+
+
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_a_sparse_matrix_with_gradients_and_under_autocast(layout, device):
     A, b = data()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
@@ -76,6 +76,7 @@ def test_any_table_is_a_matrix_or_refused(tmp_path_factory, text):
     dialect=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,", "|."]),
     header=st.booleans(),
 )
+@example(values=np.array([[1.125]]), dialect=";,", header=False)
 def test_a_written_table_is_never_misread(tmp_path_factory, values, dialect, header):
     rows = [["a"] * values.shape[1]] * header + [
         [f"{value:.10g}".replace(".", dialect[1]) for value in row] for row in values

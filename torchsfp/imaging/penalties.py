@@ -201,6 +201,12 @@ class Transformed(AnalysisPenalty):
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
         return self.penalty.strength(self.analyse(x), step)
 
+    def scaled(self, factor: Tensor) -> Self:
+        return self.replace(penalty=self.penalty.scaled(factor))
+
+    def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor | None:
+        return None if nonnegative or not self.orthonormal else self.penalty.dual_norm(self.analyse(gradient), False)
+
     def gap(self, x: Tensor, gradient: Tensor, misfit: Tensor, nonnegative: bool) -> Tensor | None:
         if nonnegative or not self.orthonormal:
             return None

@@ -37,6 +37,10 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+class _MayHoldThousands(ValueError):
+    """The cells are numbers, but of doubtful size."""
+
+
 def read_table(path: FilePath, layout: Layout) -> np.ndarray:
     """The file's numbers as a matrix."""
     text = read_text(path, layout.encoding)
@@ -88,7 +92,8 @@ def _read(lines: list[tuple[int, str]], delimiter: str | None, layout: Layout) -
                 break
     if errors and (not tables or (tables[0].shape[1] > 1 and present[:1] in (["\t"], [";"]) and max(shares) < 1)):
         raise next((error for error in errors if "pass --" in str(error)), errors[0])
-    if any(not np.array_equal(table, tables[0], equal_nan=True) for table in tables[1:]):
+    grouped = any(isinstance(error, _MayHoldThousands) for error in errors) and present == [","] and tables[0].shape[1] == 2
+    if grouped or any(not np.array_equal(table, tables[0], equal_nan=True) for table in tables[1:]):
         raise ValueError("its commas may separate columns or be decimal commas: pass --delimiter , or --decimal ,")
     return tables[0]
 
@@ -208,4 +213,6 @@ def _refuse_thousands(rows: list[_Row], delimiter: str, decimal: str) -> None:
         return
     marked = [cell for row in rows for cell in row.cells if decimal in cell]
     if marked and all(_GROUPED.fullmatch(cell) for cell in marked):
-        raise ValueError(f"{marked[0]} may be a decimal or hold thousands: pass --decimal {decimal} if it is a decimal")
+        raise _MayHoldThousands(
+            f"{marked[0]} may be a decimal or hold thousands: pass --decimal {decimal} if it is a decimal"
+        )

@@ -141,8 +141,8 @@ def _measure(work: Work, b: ndarray, weight: float, x: ndarray) -> tuple[float, 
 
 
 @kernel
-def _is_one_piece(work: Work, b: ndarray, weight: float, x: ndarray, signs: ndarray) -> bool:
-    """Whether the weight is so large that the best polynomial, which it leaves in x, is the solution."""
+def _fit_one_piece(work: Work, b: ndarray, x: ndarray, signs: ndarray) -> float:
+    """Leave the best polynomial in x, and return the least weight at which it is the solution."""
     copy(x, b)
     for i in range(index(len(signs))):
         signs[i] = work.z[i] = 0
@@ -150,7 +150,7 @@ def _is_one_piece(work: Work, b: ndarray, weight: float, x: ndarray, signs: ndar
     peak = 0.0
     for i in range(index(len(signs))):
         peak = max(peak, abs(work.z[i]))
-    return peak <= weight
+    return peak
 
 
 @kernel
@@ -266,7 +266,9 @@ def _filter_rows(work: Work, b: ndarray, weights: ndarray, x: ndarray, signs: nd
         steps, weight = 1, weights[row]
         if len(work.stencil) == 2:
             _piecewise_constant(work, b[row], weight, x[row], signs[row])
-        elif not _is_one_piece(work, b[row], weight, x[row], signs[row]):
+        elif weight >= (enough := _fit_one_piece(work, b[row], x[row], signs[row])):
+            weight = enough  # more would only magnify the rounding in x's differences
+        else:
             steps = _interior_point(work, b[row], weight, x[row], signs[row])
             _settle_knots(work, b[row], weight, x[row], signs[row])
         out[row, 0], out[row, 1] = _measure(work, b[row], weight, x[row])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...batched import map_state
 from ...operators import Dense, Operator, SparseMatrix
 from ...problem import Iterate, Problem, SplitProblem, certify
 from ...sets import Bounds, Set
@@ -74,7 +75,7 @@ def _decide(problem: Problem, left: Outcome, options: Options) -> Outcome:
     outcome = Outcome.judged(Iterate(x), certify(exact, Iterate(x)), spent, options.tol, options.max_iter)
     # A compromise that is within tol of Q is an answer, as where only the data's rounding keeps the sets apart.
     status = outcome.status.masked_fill(empty & (outcome.status != Status.CONVERGED), Status.INFEASIBLE)
-    return outcome._replace(status=status).rounded(there)
+    return map_state(lambda part: part.to(there.device), outcome._replace(status=status).rounded(there))
 
 
 def _sides(box: Set | None, size: int, length: int) -> list[np.ndarray]:
