@@ -24,7 +24,7 @@ _USAGE = """usage: torchsfp COMMAND [options]        torchsfp COMMAND --help lis
 
 {commands}
 
-Exit codes: 0 done, 2 bad input, 3 not converged or goals missed."""
+Exit codes: 0 done, 2 bad input, 3 not converged, goals missed, or a picture that does not explain its data."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

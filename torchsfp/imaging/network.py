@@ -93,9 +93,10 @@ class ImagingNet(Recoverer):
 
     def preconditioner(self, A: Operator) -> Operator:
         if not isinstance(A, Radon):
-            return A * (1 / float(A.norm_bound()) ** 2)
+            return A * A.norm_bound() ** -2 if self.trains_A else A * (1 / float(A.norm_bound()) ** 2)
         W = RampFilter(A.output_shape) @ A
-        return W * (1.5 / float((W.H @ A).norm_bound()))
+        norm = (W.H @ A).norm_bound()
+        return W * (1.5 / (norm if self.trains_A else float(norm)))
 
     def problem(self, b: ArrayLike, A: OperatorLike = None) -> Problem:
         if A is not None:

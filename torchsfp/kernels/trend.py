@@ -16,7 +16,7 @@ from .workspace import EPS
 
 _FIXED = 1e200  # on the diagonal, it holds an entry of z where it is
 _TOL, _MOST_STEPS = 1e-11, 100  # of the interior-point method
-_MOST_EXCHANGES, _REFINEMENTS = 6, 3
+_MOST_EXCHANGES = 6
 
 
 class Work(NamedTuple):
@@ -30,30 +30,41 @@ class Work(NamedTuple):
     move: ndarray
     vectors: ndarray
     kinks: ndarray
+    padded: ndarray
 
     @classmethod
     def of(cls, n: int, order: int, vectors: int) -> "Work":
         stencil, count = np.diff(np.eye(order + 2), order + 1, axis=0)[0], n - order - 1
         pivots, z, move = np.empty((3, count))
         band, row, kinks = np.empty((count, order + 1)), np.empty(order + 2), np.empty((3, 0 if order else 2 * n))
-        return cls(stencil, pivots, band, row, z, move, np.empty((vectors, n)), kinks)
+        return cls(stencil, pivots, band, row, z, move, np.empty((vectors, n)), kinks, np.empty(n + order + 1))
+
+
+@kernel
+def _difference_in_place(v: ndarray, size: int, times: int) -> None:
+    """One subtraction at a time, which is exact between near neighbours. The stencil's products would round."""
+    for done in range(1, times + 1):
+        for i in range(index(size - done)):
+            v[i] = v[i + index(1)] - v[i]
 
 
 @kernel
 def _differences(work: Work, x: ndarray, out: ndarray) -> None:
-    for i in range(index(len(work.z))):
-        out[i] = 0
-    for j in range(index(len(work.stencil))):
-        for i in range(index(len(work.z))):
-            out[i] += work.stencil[j] * x[i + j]
+    copy(work.padded[: len(x)], x)
+    _difference_in_place(work.padded, len(x), len(work.stencil) - 1)
+    copy(out[: len(work.z)], work.padded)
 
 
 @kernel
 def _subtract_adjoint(work: Work, z: ndarray, factor: float, x: ndarray) -> None:
-    """x −= factor·Dᵀz."""
-    for j in range(index(len(work.stencil))):
-        for i in range(index(len(work.z))):
-            x[i + j] -= factor * work.stencil[j] * z[i]
+    """x −= factor·Dᵀz, where Dᵀ is ± the differences of z between zeros."""
+    times, padded = len(work.stencil) - 1, work.padded
+    for i in range(times):
+        padded[i] = padded[len(x) + i] = 0
+    copy(padded[times : len(x)], z)
+    _difference_in_place(padded, len(padded), times)
+    for i in range(index(len(x))):
+        x[i] -= factor * work.stencil[0] * padded[i]
 
 
 @kernel
@@ -106,7 +117,7 @@ def _flatten(work: Work, signs: ndarray, x: ndarray) -> None:
     for i in range(index(len(signs))):
         work.pivots[i] = _FIXED * abs(signs[i])
     _factorise(work)
-    for _ in range(_REFINEMENTS):
+    for _ in range(len(work.stencil)):  # a higher order needs more refinement
         _differences(work, x, work.move)
         _solve(work, work.move)
         for i in range(index(len(signs))):
@@ -266,11 +277,11 @@ def _filter_rows(work: Work, b: ndarray, weights: ndarray, x: ndarray, signs: nd
         steps, weight = 1, weights[row]
         if len(work.stencil) == 2:
             _piecewise_constant(work, b[row], weight, x[row], signs[row])
-        elif weight >= (enough := _fit_one_piece(work, b[row], x[row], signs[row])):
-            weight = enough  # more would only magnify the rounding in x's differences
-        else:
-            steps = _interior_point(work, b[row], weight, x[row], signs[row])
-            _settle_knots(work, b[row], weight, x[row], signs[row])
+        else:  # a weight past that would only magnify the rounding in x's differences
+            weight = min(weight, _fit_one_piece(work, b[row], x[row], signs[row]))
+            if weight == weights[row]:
+                steps = _interior_point(work, b[row], weight, x[row], signs[row])
+                _settle_knots(work, b[row], weight, x[row], signs[row])
         out[row, 0], out[row, 1] = _measure(work, b[row], weight, x[row])
         out[row, 2] = steps
 
