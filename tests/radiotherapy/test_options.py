@@ -160,3 +160,20 @@ def test_the_command_takes_every_option(tmp_path, monkeypatch, capsys):
     assert all(
         text in printed for text in ("PTV D95% >= 57 Gy", "6.5 cc in 52 voxels", "beam-on time", "1 more skipped")
     )
+
+
+@pytest.mark.filterwarnings("ignore::torchsfp.ConvergenceWarning")
+def test_a_coarse_least_weight_switches_spots_off_or_says_what_it_costs():
+    case, goals = rt.Case(np.ones((4, 6)) + np.eye(4, 6) / 100, {"PTV": np.arange(4)}), ["PTV D95 >= 50", "PTV Dmean <= 90"]
+    plan = rt.optimize(case, goals[:1], min_weight=17.5)
+    assert plan.met and plan.dose.max() < 60 and plan.fluence[plan.fluence > 0].min() >= 17.5
+    with pytest.warns(UserWarning, match="min_weight=1000 is too coarse"):
+        assert rt.optimize(case, goals, min_weight=1000).dose.max() < 100
+
+
+def test_a_structure_in_another_spelling_is_not_skipped_and_a_hot_base_dose_is_named():
+    case = rt.Case(np.eye(2), {"PTV": [0], "Spinal_Cord": [1]})
+    with pytest.raises(ValueError, match="did you mean 'Spinal_Cord'"):
+        rt.optimize(case, ["PTV D95 >= 50", "spinal cord Dmax <= 15"], missing="skip")
+    with pytest.warns(UserWarning, match="base dose alone breaks Spinal_Cord"):
+        rt.optimize(case, ["PTV D95 >= 50", "Spinal_Cord Dmax <= 15"], base_dose=[0.0, 30.0])

@@ -27,7 +27,7 @@ def plan(
     save_dose: bool = False,
     spare: bool = True,
     prescription: float | dict[str, float] | None = None,
-    add_goals: list[str] | None = None,
+    add_goals: list[str] | str | None = None,
     minimize: list[str] | str | None = None,
     base_dose: str | None = None,
     normalize: str | None = None,
@@ -52,7 +52,7 @@ def plan(
         save_dose: also write the plan's own dose, as dose.npy, which a later course can take as its base dose.
         spare: false stops at the first plan that meets the goals.
         prescription: in Gy, for goals whose doses are in percent: one number, or {PTV70: 70, PTV56: 56}.
-        add_goals: more goals, as [PTV D95 >= 60, Cord Dmax <= 45].
+        add_goals: one more goal, or several as [PTV D95 >= 60, Cord Dmax <= 45].
         minimize: what to make as low as the goals allow, in order of importance, as [Parotid Dmean, Lung V20Gy].
         base_dose: an array file with an earlier course in Gy, as rows or a volume. The goals are judged on the sum.
         normalize: such as "PTV D95 = 70". The fluence is scaled so, and the goals are judged afterwards.
@@ -88,7 +88,7 @@ def plan(
     start = time.perf_counter()
     result = rt.optimize(
         loaded,
-        [*wanted, *(add_goals or [])],
+        [*wanted, *([add_goals] if isinstance(add_goals, str) else add_goals or [])],
         spare=spare,
         prescription=prescription,
         minimize=minimize or (),

@@ -1,6 +1,8 @@
 """A planning case."""
 
 import difflib
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -165,6 +167,9 @@ class Case:
 
     def _named(self, structure: str) -> ndarray:
         if structure not in self.structures:
+            if alike := [name for name in self.structures if _spelling(name) == _spelling(structure)]:
+                # The structure is there, so a goal on it must not be skipped.
+                raise ValueError(f"the case has no structure {structure!r}: did you mean {' or '.join(map(repr, alike))}?")
             folded = {name.casefold(): name for name in self.structures}
             nearest = [folded[name] for name in difflib.get_close_matches(structure.casefold(), folded, cutoff=0.5)]
             hint = f"did you mean {' or '.join(map(repr, nearest))}?" if nearest else f"it has {list(self.structures)}"
@@ -317,3 +322,8 @@ def _narrowed(array: ndarray) -> Tensor:
             if np.array_equal(narrow := array.astype(dtype), array):
                 return torch.from_numpy(narrow)
     return torch.tensor(array)
+
+
+def _spelling(name: str) -> str:
+    """Without what differs between clinics and keyboards: case, separators, and how accents are encoded."""
+    return re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", name)).casefold()

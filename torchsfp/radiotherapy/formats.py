@@ -35,8 +35,8 @@ def refuse_dicom(path: Path) -> None:
 def read_matrad(path: Path) -> dict[str, Any]:
     """Rows keep matRad's order, which is Fortran's over (y, x, z). Whole contours are kept as they were drawn."""
     with reading(existing(path)):
-        file = matlab.read_variables(path, ["dij", "cst"])
-    if len(file) < 2:
+        file = matlab.read_variables(path, ["dij", "cst", "stf"])
+    if not {"dij", "cst"} <= file.keys():
         raise ValueError(f"{path} must hold matRad's dij and cst, but holds {', '.join(matlab.variables(path))}")
     try:
         dij = file["dij"]
@@ -64,7 +64,24 @@ def read_matrad(path: Path) -> dict[str, Any]:
     y, x, z = shape
     index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
     layout = {"spacing": spacing, "grid": ((z, y, x), index), "contours": contours}
+    layout["beams"] = _beams(dij, file.get("stf"), matrix.shape[1])
     return {"dose_matrix": matrices[0], "scenarios": matrices[1:], "structures": masks, **layout}
+
+
+def _beams(dij: dict[str, Any], stf: Any, columns: int) -> tuple[ndarray, ndarray] | None:
+    """Each column's beam, and its ray's place in the beam's eye view, if the file has an stf that fits dij."""
+    try:
+        beams, rays = (np.ravel(dij[name]).astype(int) - 1 for name in ("beamNum", "rayNum"))
+        known = [[np.ravel(ray["rayPos_bev"])[[0, 2]] for ray in _structs(beam["ray"])] for beam in _structs(stf)]
+        places = np.array([known[beam][ray] for beam, ray in zip(beams, rays, strict=True)], float)
+    except (KeyError, TypeError, IndexError, ValueError):
+        return None
+    return (beams, places) if len(beams) == columns and min(beams.min(), rays.min()) >= 0 else None
+
+
+def _structs(value: Any) -> list[Any]:
+    """A struct array's elements."""
+    return [each for part in value for each in _structs(part)] if isinstance(value, list) else [value]
 
 
 def _matrices(cells: Any) -> list[Any]:

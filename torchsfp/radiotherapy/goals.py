@@ -82,6 +82,8 @@ class Goal:
         plain = _plain(text)
         parts = _GOAL.fullmatch(plain) if len(plain) <= _LONGEST else None
         try:
+            if parts is None and re.search(r"(?i)\b(?:prescription|rx)\b", plain[:_LONGEST]):
+                raise ValueError("write a prescription for the whole course alone, like 'PTV prescription 60 Gy'")
             if parts is None:
                 raise ValueError("write it like 'PTV D95 >= 50', 'Lung V20Gy < 30%' or 'Core Dmax <= 25 Gy weight 2'")
             return _from_parts(parts, " ".join(text.split()), as_prescriptions(prescription))

@@ -103,8 +103,15 @@ def optimize(
     if missed := list(dict.fromkeys(goal for plan in plans for goal in plan.missed)):
         count = f" for {sum(not plan.met for plan in plans)} of {len(plans)}" * batched
         count += " once normalized" * (normalize is not None)
-        warn(f"no plan was found that meets every goal{count}; missed: {'; '.join(missed)}", ConvergenceWarning)
+        cause = _broken_by_base_dose(request, protocols[0], fluences[0])
+        warn(f"no plan was found that meets every goal{count}; missed: {'; '.join(missed)}{cause}", ConvergenceWarning)
     return plans if batched else plans[0]
+
+
+def _broken_by_base_dose(request: Request, protocol: Protocol, fluence: ndarray) -> str:
+    results = judge(request.case, protocol, request.matrices[:1], 0 * fluence).results
+    broken = [str(result.goal) for result in results if result.goal.upper and not result.met]
+    return f". The base dose alone breaks {'; '.join(broken)}" if broken and protocol.base_dose is not None else ""
 
 
 def _judged(request: Request, protocol: Protocol, fluence: ndarray) -> Plan:

@@ -10,8 +10,10 @@ from ..penalties import L1, L1MinusL2
 from ..sets import Sparse
 from .priorities import meet_in_order
 from .search import MARGIN, ROUND, Search
+from .terms import Term
 
 _SWAPS = 4  # tries at choosing the beamlets
+_MOST_LOST = 0.3  # of the spots or of the fluence, in one step of rounding
 _ROUNDING_STEPS = (0.1, 0.2, 0.3, 0.4, 0.5)  # of the least weight: how far from 0 or from it a spot is moved there
 
 
@@ -60,12 +62,44 @@ def round_to_least_weight(search: Search, weight: float, adjust: Callable[[], ob
     least = weight / np.where(search.rows.scales > 0, search.rows.scales, 1)
     for step in _ROUNDING_STEPS:
         share = search.x[0] / least
+        # Where most of the dose comes from weak spots, they go a few at a time, so that the others can grow.
+        while (on := search.x[0] > 0).sum() > 1 and share[share < step].sum() > _MOST_LOST * share.sum():
+            weakest = np.argsort(np.where(on, share, np.inf))[: math.ceil(_MOST_LOST * on.sum())]
+            search.allowed = search.allowed & on & ~np.isin(np.arange(len(on)), weakest)
+            search.x = search.x * search.allowed
+            adjust()
+            share = search.x[0] / least
         search.allowed = search.allowed & (share >= step)
         search.least = np.where(share >= 1 - step, least, search.least)
         search.x = np.maximum(search.x, search.least) * search.allowed
         if not search.allowed.any():
             return
         adjust()
+
+
+def switch_off_hot_spots(search: Search, ceiling: Term) -> bool:
+    """While spots at their least weight break the ceiling, drop those that heat most. Returns whether all is met."""
+    terms, lowest, best = [*search.terms, ceiling], math.inf, (search.x, search.allowed)
+    while search.allowed.any():
+        search.use(terms)
+        if search.meet_goals(patience=3):
+            return True
+        shortfalls = search.review()
+        if (cost := search.cost(shortfalls)) < lowest:
+            lowest, best = cost, (search.x, search.allowed)
+        pinned = search.allowed & (search.x[0] <= 1.01 * search.least)
+        if shortfalls[ceiling][0] < 0 or not pinned.any():
+            break
+        hottest = int(search.doses()[0][0].argmax())
+        heat = np.where(pinned, search.matrices[0][[hottest]].toarray()[0] * search.fluence[0], 0)
+        if not heat.any():
+            break
+        search.allowed = search.allowed.copy()
+        search.allowed[np.argsort(-heat)[: math.ceil(0.25 * np.count_nonzero(heat))]] = False
+        search.x = search.x * search.allowed
+    if search.allowed.any() or search.cost(search.review()) >= lowest:
+        search.x, search.allowed = best
+    return False
 
 
 def settle(search: Search) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from ..errors import warn
 from ..penalties import L1, L1MinusL2
 from . import sparsity
 from .aims import Aims, coverage, infer_aims
@@ -154,7 +155,7 @@ class _Finishing:
         search, ceiling = self.search, self.aims.ceiling
         if not self.request.min_weight:
             return
-        terms = [*search.terms, *self.kept]
+        terms, met = [*search.terms, *self.kept], self._holds([*search.terms, ceiling])
         sparing = self._sparing() if self.request.spare else None
 
         def adjust() -> None:
@@ -168,5 +169,11 @@ class _Finishing:
         if search.allowed.any() and not self._holds([*search.terms, ceiling]):
             for term, dose in self.asked.items():
                 term.dose = dose
-            if not search.meet_goals(patience=3):
+            if not sparsity.switch_off_hot_spots(search, ceiling) and search.allowed.any():
                 self._compromise()
+        ceiling.dose = self.asked[ceiling] if met else ceiling.dose
+        if met and not (search.allowed.any() and self._holds([*search.terms, ceiling])):
+            warn(
+                f"min_weight={self.request.min_weight:g} is too coarse for this case: it costs a goal or makes a hot "
+                "spot, which a plan without it does not"
+            )
