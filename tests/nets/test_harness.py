@@ -92,6 +92,7 @@ def test_vmap_and_trace(name, A, form):
 def test_frozen_it_compiles_whole_and_exports_with_a_free_batch(name, matrix):
     A = MATRICES[matrix]
     net, b = build(name, single(A)), single(measurements(A, 5))
+    b[4] = 0
     frozen, expected = net.freeze(), net(b).detach()
     torch.compiler.reset()
     close(torch.compile(frozen, fullgraph=True, backend="eager")(b), expected, 1e-3)

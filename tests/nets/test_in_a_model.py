@@ -79,3 +79,24 @@ def test_the_safeguard_says_when_it_cuts_the_gradient_off():
     net.stack.layers[-1].corrections["step"].data += 8
     with pytest.warns(UserWarning, match="gets no gradient"):
         net(measurements(MATRICES["Gaussian"]).requires_grad_()).sum().backward()
+
+
+def test_a_shared_dictionary_never_parts_from_the_network_in_silence():
+    linear, b = nn.Linear(8, 14), measurements(MATRICES["Gaussian"])
+    model = nn.ModuleList([linear, nets.ALISTA(linear.weight.T, 2, weight=0.01)])
+    model[1](b.float()).sum().backward()
+    assert linear.weight.grad.any()
+    with pytest.raises(RuntimeError, match="has parted them"):
+        model.double()[1](b)
+    with pytest.warns(UserWarning, match="keeps it as it is now"):
+        assert not nets.ALISTA(normalize(linear.weight.T, dim=0), 2).trains_A
+    fixed = nn.Parameter(MATRICES["Gaussian"].clone(), requires_grad=False)
+    net = nets.ALISTA(fixed, 2)
+    fixed.requires_grad_()
+    with pytest.raises(RuntimeError, match="A was fixed"):
+        net(b)
+
+
+def test_a_weight_that_the_layers_do_not_use_is_reported():
+    with pytest.warns(sfp.DesignWarning, match="sets its own thresholds"):
+        nets.LearnedFBS(MATRICES["Gaussian"], 2, weight=0.3)(measurements(MATRICES["Gaussian"])).sum().backward()

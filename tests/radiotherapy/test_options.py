@@ -164,7 +164,10 @@ def test_the_command_takes_every_option(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.filterwarnings("ignore::torchsfp.ConvergenceWarning")
 def test_a_coarse_least_weight_switches_spots_off_or_says_what_it_costs():
-    case, goals = rt.Case(np.ones((4, 6)) + np.eye(4, 6) / 100, {"PTV": np.arange(4)}), ["PTV D95 >= 50", "PTV Dmean <= 90"]
+    case, goals = (
+        rt.Case(np.ones((4, 6)) + np.eye(4, 6) / 100, {"PTV": np.arange(4)}),
+        ["PTV D95 >= 50", "PTV Dmean <= 90"],
+    )
     plan = rt.optimize(case, goals[:1], min_weight=17.5)
     assert plan.met and plan.dose.max() < 60 and plan.fluence[plan.fluence > 0].min() >= 17.5
     with pytest.warns(UserWarning, match="min_weight=1000 is too coarse"):

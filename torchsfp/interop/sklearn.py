@@ -235,7 +235,9 @@ def _compressed(A: Any, b: ndarray) -> tuple[Any, ndarray]:
     units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     factor, failed = scipy.linalg.lapack.dpotrf(gram / units / units[:, None], clean=True)
     # The Gram matrix loses the digits that nearly dependent columns need.
-    factor = scipy.linalg.qr(both, mode="r")[0][: len(gram)] if failed or factor.diagonal().min() < 1e-4 else factor * units
+    factor = (
+        scipy.linalg.qr(both, mode="r")[0][: len(gram)] if failed or factor.diagonal().min() < 1e-4 else factor * units
+    )
     return np.ascontiguousarray(factor[:, : A.shape[1]]), factor[:, A.shape[1] :].T
 
 

@@ -92,7 +92,9 @@ def _read(lines: list[tuple[int, str]], delimiter: str | None, layout: Layout) -
                 break
     if errors and (not tables or (tables[0].shape[1] > 1 and present[:1] in (["\t"], [";"]) and max(shares) < 1)):
         raise next((error for error in errors if "pass --" in str(error)), errors[0])
-    grouped = any(isinstance(error, _MayHoldThousands) for error in errors) and present == [","] and tables[0].shape[1] == 2
+    grouped = (
+        any(isinstance(error, _MayHoldThousands) for error in errors) and present == [","] and tables[0].shape[1] == 2
+    )
     if grouped or any(not np.array_equal(table, tables[0], equal_nan=True) for table in tables[1:]):
         raise ValueError("its commas may separate columns or be decimal commas: pass --delimiter , or --decimal ,")
     return tables[0]

@@ -94,7 +94,7 @@ class VAMP(Layer):
         coupling = None if coupling is None else coupling / gain.square().unsqueeze(-1)
         encoded = multiply(b, shared(U).conj())
         outside = _total(power(b - multiply(encoded, shared(U).mT)))
-        strength = _total(power(b)) / nonzero(_total(gains)) + precision(x) ** 2
+        strength = (_total(power(b)) / nonzero(_total(gains))).clamp(min=precision(x) ** 2)
         density = torch.full_like(strength, min(m / n, 1) / 4)
         noise = 1e-3 * (_total(power(b)) / m + strength)
         beliefs = Beliefs(x, x * gain / size, strength, density, strength / density, noise)
@@ -117,7 +117,7 @@ class VAMP(Layer):
         """The message to the denoiser, its error variance, and the refitted noise variance."""
         old, rows, gains, k, floor = state.beliefs, shared(state.rows), state.gains, state.k, precision(state.x) ** 2
         miss = state.b - multiply(old.message, rows.mT)
-        spread, noise = old.spread + floor, old.noise + floor
+        spread, noise = old.spread.clamp(min=floor), old.noise.clamp(min=floor)  # ONNX would drop so small a sum
 
         def whitened(spread: Tensor, noise: Tensor) -> Tensor:
             """(spread·AAᴴ + noise·I)⁻¹ times `miss`."""
@@ -128,13 +128,13 @@ class VAMP(Layer):
 
         # Each entry of `miss` has variance gain·spread + noise. MacKay's update refits the noise much faster than EM's.
         share, unexplained = noise / (gains * spread + noise), _total(power(noise * whitened(spread, noise)))
-        noise = (unexplained + state.outside) / (_total(share) + m - gains.shape[-1]) + floor
+        noise = ((unexplained + state.outside) / (_total(share) + m - gains.shape[-1])).clamp(min=floor)
         spread, assumed = self.value("spread", spread, k), self.value("noise", noise, k)
 
         share = gains * spread / (gains * spread + assumed)
         seen = (_total(share) / old.message.shape[-1]).clamp(1e-6, 1 - precision(state.x))
         correction = multiply(spread * whitened(spread, assumed), conjugate(rows))
-        return old.message + correction / seen, spread * (1 - seen) / seen + floor, noise
+        return old.message + correction / seen, (spread * (1 - seen) / seen).clamp(min=floor), noise
 
     def _denoise(self, noisy: Tensor, error: Tensor, old: Beliefs, k: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The posterior mean, its mean derivative, and the refitted density and variance."""
@@ -150,7 +150,7 @@ class VAMP(Layer):
         fitted = (_total(active * shrink * error * (shrink * surprise + 1)) + 0.01 * old.variance) / (
             _total(active) + 0.01
         )
-        return active * shrink * noisy, slope, density, fitted + precision(noisy) ** 2
+        return active * shrink * noisy, slope, density, fitted.clamp(min=precision(noisy) ** 2)
 
     def iterate(self, state: State, problem: Problem) -> Beliefs:
         return state.beliefs

@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import weakref
+from collections.abc import Iterable
 from typing import Any, Literal, TypeVar, get_args
 
 import torch
@@ -26,6 +28,7 @@ from .safeguard import best_multiple, bounded, descending
 
 Aim = Literal["signal", "objective"]
 AIMS = (None, *get_args(Aim))
+_TO_SHARE = "to train it, build the network on an nn.Parameter itself, or call net(b, A) with the present A"
 Piece = TypeVar("Piece", bound=Batched | None)
 
 
@@ -69,7 +72,11 @@ class Recoverer(Module):
         if any(has_values(data) and not data.isfinite().all() for data in operator.buffers()):
             raise ValueError("A holds NaN or inf, but must be finite")
         self.learn_matrix, self.penalty, self.C = learn_matrix, _own(penalty), _own(C)
+        if not learn_matrix and any(_is_computed(data) for data in operator.buffers()):
+            warn(f"A was computed from tensors that train, but the network keeps it as it is now: {_TO_SHARE}")
+            operator = operator.map_data(lambda data, _: data.detach() if _is_computed(data) else data)
         self.trains_A = learn_matrix or _requires_gradient(operator)
+        self._originals = _Originals(() if self.trains_A else operator.parameters())
         self.W: Operator | None = None
         if learn_matrix:
             if not isinstance(operator, Dense | Atoms):
@@ -142,7 +149,12 @@ class Recoverer(Module):
         """The A of one call: the one given, or else the network's own as it is now."""
         if A is not None:
             return as_operator(A)
-        if not self.trains_A and torch.is_grad_enabled() and self.A.trains:
+        watched = torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        if watched and self.trains_A and any(_is_computed(data) for data in self.A.buffers()):
+            raise RuntimeError(
+                f"A was a view of a parameter, and moving or converting the model has parted them: {_TO_SHARE}"
+            )
+        if watched and not self.trains_A and (self.A.trains or self._originals.train()):
             raise RuntimeError(
                 "A was fixed when the network was built, and its norm and factors are stored, so it cannot train: "
                 "build the network with learn_matrix=True, or on an A that requires a gradient"
@@ -291,6 +303,30 @@ class Frozen(nn.Module):
 
     def forward(self, b: Tensor) -> Tensor:
         return self.net(b)
+
+
+class _Originals:
+    """The parameters of which a fixed A is a copy. A copy of the network has nothing to do with them."""
+
+    def __init__(self, parameters: Iterable[Tensor] = ()) -> None:
+        self.references = [weakref.ref(parameter) for parameter in parameters]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Originals, ()
+
+    def train(self) -> bool:
+        return any(getattr(reference(), "requires_grad", False) for reference in self.references)
+
+
+def _is_computed(data: Tensor) -> bool:
+    """Whether it would go stale as the tensors behind it train. A view of a parameter follows that."""
+    if data.grad_fn is None or not is_readable(data):
+        return False
+    base = data._base
+    shared = (
+        base is not None and base.is_leaf and base.untyped_storage().data_ptr() == data.untyped_storage().data_ptr()
+    )
+    return not shared
 
 
 def _own(piece: Piece) -> Piece:

@@ -254,7 +254,8 @@ class FittedRecoverer(Recoverer):
             return
         readable = is_readable(core.matrix) and core.matrix.numel()
         if readable and not is_random_like(Dense(core.matrix.detach().reshape(-1, *core.shape)[0])):
-            warn("design='analytic' can diverge on this A, which is not random-like: use 'annealed'", DesignWarning)
+            cure = "pass design='annealed'" if "design" in self.arguments() else "build it on an A like this one"
+            warn(f"the network was designed for a random-like A, and can diverge on this one: {cure}", DesignWarning)
 
     def _frozen(self) -> nn.Module:
         net = self.snapshot()

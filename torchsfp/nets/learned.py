@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
+from ..errors import DesignWarning, warn
 from ..layers import ADMM, IHT, VAMP, Layer
 from ..layers.annealed import AnnealedADMM, RelaxedADMM
 from ..layers.learned import AdaptiveFBS
@@ -55,7 +56,8 @@ class LearnedFBS(_Automatic):
     Args:
         A: `(m, n)` or an operator, as for `Recoverer`.
         depth: the number of layers.
-        weight: the lasso's γ. By default 0.1, or what suits the signals that `fit` is given.
+        weight: the lasso's γ. By default 0.1, or what suits the signals that `fit` is given. The layers of the
+            analytic design do not use it, nor the weight of a `penalty`.
         penalty: any penalty in place of `L1(weight)`.
         C: a set that every layer's x lies in.
         design: "analytic" or "annealed". By default it follows A and the aim, and a later change is announced.
@@ -72,12 +74,22 @@ class LearnedFBS(_Automatic):
         torch.Size([5, 40])
     """
 
-    preconditioned = True
+    preconditioned, weight_passed = True, False
 
     def lasso_or(self, penalty: Penalty | None, weight: float | None) -> Penalty:
         if weight is not None and not weight > 0:
             raise ValueError(f"weight must be positive, got {weight}")
+        self.weight_passed = weight is not None
         return super().lasso_or(penalty, weight)
+
+    def _watch(self, x: Tensor) -> None:
+        super()._watch(x)
+        if self.weight_passed and self.follows_scale:
+            warn(
+                "design='analytic' sets its own thresholds, so weight= counts only in objective and solve: for layers "
+                "that follow it, pass design='annealed'",
+                DesignWarning,
+            )
 
     @property
     def adaptive_suits(self) -> bool:

@@ -89,6 +89,7 @@ class LISTA(_Descendant):
         C: a set that every layer's x lies in.
         design: "annealed" runs `AnnealedADMM` with learned matrices instead, which is not the paper's network.
         prox: a module in place of the soft threshold, as for `Unrolled`.
+        learn_matrix: train A too, as for `Recoverer`.
         checkpoint: as for `Unrolled`.
         aim: asks for a safeguard, as for `Recoverer`. There is none otherwise.
 
@@ -110,11 +111,12 @@ class LISTA(_Descendant):
         C: Set | None = None,
         design: Design | None = None,
         prox: nn.Module | None = None,
+        learn_matrix: bool = False,
         checkpoint: bool = False,
         aim: Aim | None = None,
     ) -> None:
-        penalty = self.lasso_or(penalty, weight)
-        super().__init__(A, depth, penalty=penalty, C=C, design=design, prox=prox, checkpoint=checkpoint, aim=aim)
+        options: dict[str, Any] = {"prox": prox, "learn_matrix": learn_matrix, "checkpoint": checkpoint, "aim": aim}
+        super().__init__(A, depth, penalty=self.lasso_or(penalty, weight), C=C, design=design, **options)
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
         if design == "annealed":
@@ -146,12 +148,11 @@ class _Selective(_Descendant):
 class LISTACP(_Selective):
     """x⁺ = S_θ(x + Wᴴ(b − Ax)), with W and θ learned in each layer (Chen et al., 2018). It starts as `ALISTA`.
 
-    The arguments are those of `LISTA`, and two more.
+    The arguments are those of `LISTA`, and one more.
 
     Args:
         selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk.
             None turns that off.
-        learn_matrix: train A too, as for `Recoverer`.
     """
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:

@@ -169,7 +169,9 @@ class Case:
         if structure not in self.structures:
             if alike := [name for name in self.structures if _spelling(name) == _spelling(structure)]:
                 # The structure is there, so a goal on it must not be skipped.
-                raise ValueError(f"the case has no structure {structure!r}: did you mean {' or '.join(map(repr, alike))}?")
+                raise ValueError(
+                    f"the case has no structure {structure!r}: did you mean {' or '.join(map(repr, alike))}?"
+                )
             folded = {name.casefold(): name for name in self.structures}
             nearest = [folded[name] for name in difflib.get_close_matches(structure.casefold(), folded, cutoff=0.5)]
             hint = f"did you mean {' or '.join(map(repr, nearest))}?" if nearest else f"it has {list(self.structures)}"

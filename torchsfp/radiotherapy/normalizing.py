@@ -25,7 +25,9 @@ def normalized(
         return float(criterion.deciding_dose(dose)) - criterion.goal.dose
 
     if least and excess(0) >= 0:
-        raise ValueError(f"normalize: with every spot that is on at min_weight, the dose already exceeds {criterion.goal}")
+        raise ValueError(
+            f"normalize: with every spot that is on at min_weight, the dose already exceeds {criterion.goal}"
+        )
     if criterion.past_the_grid or not excess(0) < 0 < excess(_LARGEST):
         raise ValueError(f"normalize: no multiple of the plan's fluence gives {criterion.goal}")
     # The result errs upwards by a rounding error, so that a goal of at least the same dose passes.
