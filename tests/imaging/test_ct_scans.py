@@ -11,7 +11,9 @@ import torch
 
 from torchsfp import imaging
 from torchsfp.imaging import stacks
+from torchsfp.imaging.counts import faulty_detectors
 from torchsfp.imaging.ct_files import read_ct
+from torchsfp.imaging.ct_geometry import find_span
 from torchsfp.imaging.ct_problem import ct_scanner
 from torchsfp.imaging.rings import Rings
 
@@ -147,3 +149,22 @@ def test_broad_rings_go_and_a_round_edge_stays():
     offsets = 0.02 * (torch.arange(128) / 2).sin()
     rings = Rings(imaging.Radon((128, 128), 90, detectors=128), 0.01)
     assert (rings.removed(clean + offsets) - clean).std() < 0.5 * offsets.std()
+
+
+@pytest.mark.parametrize("span", [160, 200, 220])
+def test_a_span_near_half_a_turn_is_not_taken_for_one(span):
+    assert find_span(torch.as_tensor(lines(np.arange(180) * span / 180))) is None
+
+
+def test_a_few_neighbouring_slices_are_not_taken_for_the_views(tmp_path):
+    np.save(tmp_path / "stack.npy", np.stack([lines()] * 4, 1))
+    with pytest.raises(ValueError, match="--view_axis"):
+        read_ct(str(tmp_path / "stack.npy"))
+
+
+def test_the_wall_of_a_pipe_on_the_axis_is_no_faulty_detector():
+    places = torch.arange(160.0) - 83.5
+    pipe = ((60**2 - places**2).relu().sqrt() - 0.9 * (56**2 - places**2).relu().sqrt()).expand(90, -1) / 20
+    pipe = pipe + 0.002 * torch.randn(90, 160, generator=torch.Generator().manual_seed(0))
+    pipe[:, 100] += 0.5
+    assert faulty_detectors(pipe).nonzero().flatten().tolist() == [100]

@@ -201,3 +201,10 @@ def test_a_siemens_file_is_named(start, command):
 def test_an_output_never_replaces_a_part_of_its_input(command):
     write_cfl("k", KSPACE, (3, 0, 1))
     assert "also an input" in command("mri k.hdr -o k.cfl", 2)[1]
+
+
+def test_k_space_from_an_fft_has_its_object_in_the_middle_whichever_way_it_was_shifted(tmp_path):
+    for picture in (HEAD, torch.fft.ifftshift(HEAD)):
+        np.save(tmp_path / "k.npy", torch.fft.fft2(picture, norm="ortho").numpy())
+        samples = read_mri(str(tmp_path / "k.npy")).typical().samples[0]
+        close(torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(samples), norm="ortho")).abs(), HEAD.abs(), 1e-4)

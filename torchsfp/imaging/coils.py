@@ -135,7 +135,8 @@ def _centre(kspace: Tensor, longest: int) -> Tensor:
     if any(side < min(_LEAST, size) for side, size in zip(centre.shape[1:], kspace.shape[1:], strict=True)):
         raise ValueError(
             f"coil maps need a fully sampled centre at least {_LEAST} wide, but kspace's is "
-            f"{tuple(centre.shape[1:])}: it must be centred, with the coils before the last axes"
+            f"{tuple(centre.shape[1:])}: the scan needs calibration lines, and must be centred, with the coils before "
+            "the last axes"
         )
     return centre / centre.abs().max()
 

@@ -103,7 +103,17 @@ def _interpolated(values: Tensor, valid: Tensor) -> Tensor:
 def faulty_detectors(values: Tensor) -> Tensor:
     """In one sinogram, those that stand out from their neighbours in many views, far more than the others do."""
     # The object's own fine detail moves, so it is in few views of any one detector.
-    apart = (values - running_median(values, 2)).abs()
-    score = apart.kthvalue(max(1, round(0.8 * len(values))), 0).values
+    apart = values - running_median(values, 2)
+    score = apart.abs().kthvalue(max(1, round(0.8 * len(values))), 0).values
     usual = running_median(score[None], 7)[0].maximum(score.median())
-    return (score > 5 * usual) & (score > 0.01 * (values.max() - values.min()))
+    stands_out = (score > 5 * usual) & (score > 0.01 * (values.max() - values.min()))
+    return stands_out & ~_has_mirror_image(apart.mean(0), values.mean(0))
+
+
+def _has_mirror_image(offsets: Tensor, profile: Tensor) -> Tensor:
+    """The wall of a pipe on the axis stands still too, but shows alike on both sides of the centre of mass."""
+    places, mass = torch.arange(len(profile), device=profile.device), (profile - profile.median() / 4).relu()
+    mirrored = (2 * (mass * places).sum() / nonzero(mass.sum()) - places).round().long()
+    near = (mirrored[:, None] + torch.arange(-2, 3, device=profile.device)).clamp(0, len(profile) - 1)
+    shares = offsets[near] / nonzero(offsets)[:, None]
+    return ((shares > 0.3) & (shares < 3) & ((near - places[:, None]).abs() > 2)).any(-1)

@@ -20,6 +20,7 @@ from .stacks import Slices, StoredArray, is_tiff, open_array
 
 _SINOGRAM = ("sinogram", "sino", "projections", "data")
 _ANGLES = ("angles", "theta")
+_FEW_VIEWS = 16
 _DECISIVE = 3  # times as much variation along one axis as along the other
 
 Values = Literal["counts", "integrals"]
@@ -182,7 +183,9 @@ def _axes(file: _Contents, view_axis: int | None, is_picture: bool, notes: list[
             (low, calmest), (high, _), *_ = sorted((_variation(sample, axis), axis) for axis in options)
             why = "it varies least in its sums" if _DECISIVE * low < high else "as is usual"
             view_axis = calmest if _DECISIVE * low < high else view_axis
-            if is_picture and last == 2 and not _DECISIVE * low < high:
+            # A few neighbouring slices vary as little as views do.
+            few = shape[view_axis] < _FEW_VIEWS and 4 * shape[view_axis] <= max(shape[axis] for axis in options)
+            if last == 2 and (few or (is_picture and not _DECISIVE * low < high)):
                 raise ValueError(
                     f"{file.data.source} has shape {shape}, and its pages may be projections or sinograms: "
                     "pass --view_axis 0 or --view_axis 1"
@@ -260,6 +263,7 @@ def _frames(file: _Contents, own: tuple[int, int], name: str, notes: list[str]) 
     """From a place in the stack to its flat or dark field, which broadcasts against the sinogram."""
     field, axis, shape = getattr(file, name), file.frame_axes[name == "dark"], file.data.shape
     if not isinstance(field, StoredArray):
+        notes += ["with no dark field, a detector is taken to read 0 without the beam (--dark)"] * (field == 0)
         return lambda _: torch.tensor(field)
     batch = [place for place in range(len(shape)) if place not in own]
     if field.shape == shape and len(shape) == 2:

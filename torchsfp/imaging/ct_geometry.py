@@ -142,7 +142,8 @@ def find_span(sinogram: Tensor) -> float | None:
         return 180.0  # the object is round and on the axis, so any span gives the same picture
     if count < 6:
         return None
-    slack, half = 4 * float(steps[[0, 1, -2, -1]].max()) + 0.1 * spread, count // 2
+    step, half = float(steps[[0, 1, -2, -1]].max()), count // 2
+    slack = 4 * step + 0.1 * spread
     # With an odd count, the opposite view is that one if the last view repeats the first, and else half a step on.
     opposites = [views[half : 2 * half], (views[half:-1] + views[half + 1 :])[: count - half - 1] / 2]
     full = min(
@@ -153,7 +154,10 @@ def find_span(sinogram: Tensor) -> float | None:
     if is_full and float((views[0] - views[-1]).square().mean()) <= slack:
         # Then half a turn of an object with four-fold symmetry would look the same, if each view is symmetric.
         return None if float((views[:half] - views[half : 2 * half]).square().mean()) <= 0.02 * spread else 360.0
-    return 180.0 if _mirror(views[:1], views[-1:], False).mismatch <= slack else None
+    # In a scan of a little more than half a turn, an earlier view mirrors the first far better than the last does.
+    earlier = range(count - 3, count * 3 // 4, -max(1, count // 100))
+    last, *others = (_mirror(views[:1], views[place : place + 1], False).mismatch for place in (count - 1, *earlier))
+    return 180.0 if last <= min(6 * step + 0.04 * spread, 3 * min(others, default=last) + 2 * step) else None
 
 
 def repeats_first_view(sinogram: Tensor, centre: float | None) -> bool | None:

@@ -189,12 +189,15 @@ def _centred(scan: MriScan) -> MriScan:
         axes += [axis + 1] * bool(size >= 8 and ends > 3 * middle and ends == profile.max())
     if not axes:
         return scan
-    note = "k-space is strongest at its ends, as an FFT leaves it, so it is centred; the picture starts at pixel 0"
+    # Neighbouring samples are in phase if the object lies about the FFT's origin, and opposed if it lies opposite.
+    typical = scan.typical().samples
+    moved = [axis for axis in axes if (typical * typical.roll(1, axis).conj()).real.sum() <= 0]
+    note = "k-space is strongest at its ends, as an FFT leaves it, so it is centred, with the object in the middle"
     # Moving the picture by half its width turns every sample's phase.
     turns = sum(
         ((torch.arange(size) - size // 2) * (size // 2) % size / size).reshape(-1, *[1] * (len(scan.grid) - axis))
         for axis, size in enumerate(scan.grid, 1)
-        if axis in axes
+        if axis in moved
     )
     phase = torch.as_tensor(2j * torch.pi * turns).exp()
     return scan.mapped(lambda samples: torch.fft.fftshift(samples, axes) * phase).noting(note)

@@ -41,7 +41,7 @@ class MriNet(Module):
         self, denoiser: nn.Module, depth: int, weight: ArrayLike = 0.3, max_iter: int = 8, *, checkpoint: bool = False
     ) -> None:
         super().__init__()
-        self.checkpoint = checkpoint
+        self.checkpoint, self.wrapped = checkpoint, not isinstance(denoiser, Channels)
         self.denoiser = denoiser if isinstance(denoiser, Channels) else Channels(denoiser)
         self.depth, self.consistency = as_count(depth, "depth", 1), DataConsistency(weight, max_iter)
 
@@ -63,7 +63,7 @@ class MriNet(Module):
     def arguments(self) -> dict[str, Any]:
         step = self.consistency
         return {
-            "denoiser": self.denoiser,
+            "denoiser": self.denoiser.module if self.wrapped else self.denoiser,
             "depth": self.depth,
             "checkpoint": self.checkpoint,
             "weight": step.initial_weight,

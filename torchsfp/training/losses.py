@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import warn
 from ..tensors import power, precision
 from .items import Items
 
@@ -34,6 +35,8 @@ class Decibels:
                 f"items must be (b, x) with x of shape {tuple(estimate.shape[1:])}, got {tuple(x.shape[1:])}; "
                 "for any other target, pass loss="
             )
+        if estimate.is_complex() and not x.is_complex():
+            warn("the output is complex but the target real, so its phase counts as error: for magnitudes, pass loss=")
         errors, sizes = (power(part).reshape(len(x), -1).sum(-1) for part in (estimate - x, x))
         if self.per_sample:
             floor = precision(errors) ** 2 * sizes.mean()
