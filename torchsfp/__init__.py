@@ -35,7 +35,7 @@ from .layers import (
     TightFrameCQ,
     is_l_stationary,
 )
-from .operators import Identity, LinearOperator, Operator, Repeated, Stack, adjoint_error, as_operator
+from .operators import Identity, LinearOperator, Operator, Repeated, RowSharded, Stack, adjoint_error, as_operator
 from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes, TrendFilter
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
@@ -122,6 +122,7 @@ __all__ = [
     "Problem",
     "Repeated",
     "Resolvent",
+    "RowSharded",
     "SelfAdaptiveCQ",
     "Set",
     "Simplex",

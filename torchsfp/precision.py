@@ -20,34 +20,35 @@ class _Shortcuts:
 
 
 def _switch_off() -> Callable[[], None]:
-    """Returns what switches them on again. torch has old and new settings, and refuses to read a mixture of them."""
-    backends = torch.backends
-    owners: list[Any] = [
-        getattr(backend, name, None) for backend in (backends.cudnn, backends.mkldnn) for name in ("conv", "rnn")
-    ]
-    owners += [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
-    modes = [(owner, mode) for owner in owners if (mode := getattr(owner, "fp32_precision", None)) is not None]
-    products = convolutions = None
-    with suppress(RuntimeError):
+    """Returns what switches them on again.
+
+    torch's newer settings form a tree, in which one that was never set follows its parent, and cannot be unset again.
+    So they are changed from the root down, and only where a change above has not reached them.
+    """
+    backends, changed = torch.backends, list[tuple[Any, str, Any]]()
+    products = "highest"
+    with suppress(RuntimeError):  # torch refuses to read the older setting once the newer ones are in use
         products = torch.get_float32_matmul_precision()
-    with suppress(RuntimeError):
-        convolutions = backends.cudnn.allow_tf32
-    if products is not None:
+    if products != "highest":
         torch.set_float32_matmul_precision("highest")
-    if convolutions:
-        backends.cudnn.allow_tf32 = False
-    for owner, _ in modes:
-        if owner.fp32_precision not in ("none", "ieee"):
-            owner.fp32_precision = "ieee"
+    if hasattr(backends, "fp32_precision"):
+        libraries = backends.cudnn, backends.mkldnn
+        leaves = [getattr(library, name, None) for library in libraries for name in ("conv", "rnn", "matmul")]
+        settings = [
+            (owner, "fp32_precision", "ieee") for owner in (backends, *libraries, *leaves, backends.cuda.matmul)
+        ]
+    else:
+        settings = [(backends.cudnn, "allow_tf32", False)]  # type: ignore[list-item]
+    for owner, name, wanted in settings:
+        if (value := getattr(owner, name, wanted)) != wanted:
+            changed.append((owner, name, value))
+            setattr(owner, name, wanted)
 
     def restore() -> None:
-        if products is not None:
+        for owner, name, value in reversed(changed):
+            setattr(owner, name, value)
+        if products != "highest":
             torch.set_float32_matmul_precision(products)
-        if convolutions:
-            backends.cudnn.allow_tf32 = True
-        for owner, mode in modes:
-            if owner.fp32_precision != mode:
-                owner.fp32_precision = mode
 
     return restore
 

@@ -77,7 +77,7 @@ class Table:
         table = (
             _written_on(self.values, k.device, k.dtype) if has_values(k) and not k.is_cpu else k.new_tensor(self.values)
         )
-        return table.take(k.clamp(max=len(self.values) - 1).long())
+        return table.index_select(0, k.clamp(max=len(self.values) - 1).long().reshape(-1)).reshape(k.shape)
 
 
 @functools.lru_cache(64)

@@ -15,8 +15,13 @@ def device(request):
         return
     from tests.device import simulated
 
-    with simulated.switched_on(like_mps=request.param == "like MPS") as device:
-        yield device
+    # Deterministic mode only takes operators away, so what passes in it passes without it too.
+    torch.use_deterministic_algorithms(request.param == "like CUDA")
+    try:
+        with simulated.switched_on(like_mps=request.param == "like MPS") as device:
+            yield device
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture

@@ -15,6 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 from torch.utils.flop_counter import flop_registry
 
+from tests.device import tables
+
 KIND = "simulated"
 
 # The host must wait for these, to learn a value, an output's shape, or whether LAPACK failed.
@@ -42,6 +44,7 @@ class Costs:
 class Hardware:
     """What the device can do. Apple's MPS has neither double precision nor sparse layouts."""
 
+    backend = "CUDA"
     double = True
     sparse = True
     costs: Costs | None = None
@@ -195,6 +198,10 @@ def _execute(operation, args, kwargs):
         return operation(*args, **kwargs)
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{name} on the {KIND} device was given a CPU generator")
+    if not tables.exists(operation.name().removeprefix("aten::"), Hardware.backend):
+        raise NotImplementedError(f"{name} has no {Hardware.backend} kernel")
+    if torch.are_deterministic_algorithms_enabled() and tables.refuses_deterministic_mode(name, args):
+        raise RuntimeError(f"{name} has no deterministic form on CUDA")
     stays = destination is None or _is_ours(destination)
     if name in ("copy_", "_to_copy"):
         if not (all(resident) and stays):
@@ -269,6 +276,7 @@ class _Constructors(TorchFunctionMode):
 def switched_on(*, like_mps=False):
     """The device, for as long as the context lasts."""
     Hardware.double = Hardware.sparse = not like_mps
+    Hardware.backend = "MPS" if like_mps else "CUDA"
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     try:
         sparse = mock.patch("torch.sparse_csr_tensor", _csr)  # a function mode would miss the backward pass

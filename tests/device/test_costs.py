@@ -30,7 +30,7 @@ def test_a_step_is_fit_for_a_cuda_graph_or_says_that_it_waits(name, counted):
             with counted.counting() as costs:
                 state = layer(state, problem)
             traces.append(costs.shapes)
-    if "waits on the device" not in type(layer).__doc__:
+    if not isinstance(layer, sfp.ModifiedCQ):  # its line search reads the data
         assert not costs.waits
         assert all(trace == traces[0] for trace in traces)
 

@@ -19,6 +19,7 @@ COMMANDS = {
     "train": "train a network from a config",
     "evaluate": "score saved networks, layer by layer",
     "plan": "make a radiotherapy plan from a case and its goals",
+    "check": "compare a device with the CPU, for a bug report",
 }
 _USAGE = """usage: torchsfp COMMAND [options]        torchsfp COMMAND --help lists the options
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..portable import median
 from ..tensors import ArrayLike, as_tensor, like, nonzero
 from .denoisers import blurred
 from .sinograms import running_median
@@ -76,7 +77,7 @@ def _gain(signal: Tensor, beam: Tensor) -> Tensor:
     inner = (..., slice(1, -1), slice(1, -1))
     detail = (signal / beam).diff(n=2, dim=-1).diff(n=2, dim=-2) * beam[inner] / 6
     ratios = detail.square() / nonzero(blurred(signal, 3)[inner].clamp(min=0))
-    return ratios.flatten(-2).median(-1).values[..., None, None] / _SQUARED_MEDIAN
+    return median(ratios.flatten(-2))[..., None, None] / _SQUARED_MEDIAN
 
 
 def _nearest(valid: Tensor) -> tuple[Tensor, Tensor]:

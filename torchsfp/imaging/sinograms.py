@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_avg_pool2d, conv1d, pad
 
+from ..portable import median
 from ..tensors import like
 
 _STRIPE = 5  # detectors, at the widest
@@ -16,8 +17,8 @@ def without_stripes(sinogram: Tensor) -> Tensor:
     window = like(torch.hann_window(2 * _STRIPE + 3, periodic=False)[1:-1], sinogram)
     rows = pad(sinogram.reshape(-1, 1, sinogram.shape[-1]), (_STRIPE, _STRIPE), mode="replicate")
     smooth = conv1d(rows, (window / window.sum())[None, None]).reshape(sinogram.shape)
-    offsets = (sinogram - smooth).median(-2, keepdim=True).values
-    limit = 6 * offsets.abs().median(-1, keepdim=True).values  # more is the edge of a round object on the axis
+    offsets = median(sinogram - smooth, -2, keepdim=True)
+    limit = 6 * median(offsets.abs(), keepdim=True)  # more is the edge of a round object on the axis
     return sinogram - offsets.clamp(-limit, limit)
 
 
@@ -38,7 +39,7 @@ def wide_stripes(sinogram: Tensor) -> Tensor | None:
 
 
 def running_median(rows: Tensor, reach: int) -> Tensor:
-    return pad(rows[None], (reach, reach), mode="replicate")[0].unfold(-1, 2 * reach + 1, 1).median(-1).values
+    return median(pad(rows[None], (reach, reach), mode="replicate")[0].unfold(-1, 2 * reach + 1, 1))
 
 
 class Air(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..penalties import L1
 from ..problem import Problem
-from ..tensors import Number, inner, like, precision
+from ..tensors import Number, inner, is_readable, like, precision
 from .base import Setting, counter
 from .forward_backward import descend
 from .proximal import ProximalLayer
@@ -51,6 +51,13 @@ def _momenta() -> np.ndarray:
     return np.concatenate([[0], (t[:-1] - 1) / t[1:]])
 
 
+@functools.cache
+def _momenta_on(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A copy from the host waits for the device, so it is made once."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(_momenta()).to(dtype).to(device)
+
+
 class FISTA(ProximalLayer):
     """x⁺ = prox_{sg}(y − s∇f(y)), y⁺ = x⁺ + (t − 1)/t⁺·(x⁺ − x) (Beck and Teboulle, 2009).
 
@@ -69,7 +76,8 @@ class FISTA(ProximalLayer):
     def start(self, problem: Problem, x: Tensor) -> State:
         # Looking the momentum up takes three launches where its recurrence takes eight, and counting on the host none.
         older = torch.arange(1, OLDEST + 2, device=x.device).clamp(max=OLDEST)
-        ages, momenta = torch.stack([older, torch.ones_like(older)]), like(torch.from_numpy(_momenta()), x)
+        ages, kept = torch.stack([older, torch.ones_like(older)]), is_readable(x) and not x.is_cpu
+        momenta = _momenta_on(x.device, x.real.dtype) if kept else like(torch.from_numpy(_momenta()), x)
         tables = Tables(momenta[None], ages[None], momenta[:1])
         age, k = torch.zeros_like(x[..., 0], dtype=torch.int64), counter(x, on_host=not self.scheduled)
         step = 1 / problem.lipschitz(x)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..portable import median
 from ..problem import Certificate, Iterate, Problem, certify, fixed_point
 from ..tensors import column, inner, length, nonzero, precision, real_rows, rows_like
 from .base import Layer
@@ -47,7 +48,7 @@ class ProximalMultipliers(Layer):
         squares = problem.A.column_norms(x).square().expand(x.shape)
         squares = nonzero(squares.where(squares > 0, squares.amax(-1, keepdim=True)))
         forces = Forces(x.new_zeros(len(x), problem.A.shape[0]), torch.zeros_like(x), torch.zeros_like(x))
-        sigma = 0.01 * squares.median(-1).values
+        sigma = 0.01 * median(squares)
         if problem.constrained and problem.penalty is not None:  # nothing else ties the penalty's scale to x's
             sigma = nonzero(problem.penalty(x)) / nonzero(inner(x, x))
         return State(x, x, forces, forces, sigma, sigma * precision(x) ** -0.6, squares)
@@ -97,7 +98,7 @@ class ProximalMultipliers(Layer):
 
 
 def _data_weight(state: State, problem: Problem) -> Tensor:
-    return 100 * state.sigma / state.squares.median(-1).values if problem.constrained else torch.ones_like(state.sigma)
+    return 100 * state.sigma / median(state.squares) if problem.constrained else torch.ones_like(state.sigma)
 
 
 def _data_hessian(state: State, problem: Problem, force: Callable[[Tensor], Tensor]) -> Tensor:

@@ -92,7 +92,9 @@ class FittedRecoverer(Recoverer):
         core = self.core(A)
         if isinstance(core, Dense):
             return core
-        if core.shape[0] * core.shape[1] > (_DENSE_UP_TO if once else _DENSE_AT_EACH_CALL_UP_TO):
+        if core.declines_entries() or core.shape[0] * core.shape[1] > (
+            _DENSE_UP_TO if once else _DENSE_AT_EACH_CALL_UP_TO
+        ):
             return None
         like = core.template()
         if core.dtype is None:  # it takes any precision, so it follows the layers'

@@ -5,6 +5,7 @@ from .base import Composition, Operator, Scaled
 from .convert import as_operator
 from .dense import Dense
 from .functions import LinearOperator
+from .sharded import RowSharded
 from .sparse import Centred, SparseMatrix
 from .structured import Diagonal, Identity, Repeated, Select, Stack
 
@@ -17,6 +18,7 @@ __all__ = [
     "LinearOperator",
     "Operator",
     "Repeated",
+    "RowSharded",
     "Scaled",
     "Select",
     "SparseMatrix",

@@ -36,7 +36,9 @@ def check_adjoints(owner: Batched, like: Tensor) -> None:
             differences = _differences(piece, own.to(like.device, dtype), 3, 0).flatten()
             parts = torch.view_as_real(differences) if differences.is_complex() else differences[:, None]
             mismatch, *imaginary = parts.square().mean(0).sqrt().tolist()
-            piece.adjoint_mismatch, piece.complex_linear = mismatch, sum(imaginary) <= max(_INEXACT, 10 * mismatch)
+            piece.adjoint_mismatch = mismatch
+            if sum(imaginary) > max(_INEXACT, 10 * mismatch):  # as x ↦ x̄ is
+                piece.no_entries = "A is linear over the reals only"
         off = f"⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by {piece.adjoint_mismatch:.1%} for random x and y"
         if piece.adjoint_mismatch > _WRONG:
             raise ValueError(

@@ -32,7 +32,8 @@ class Operator(Batched):
     frame_bound: float | None = None
     is_complex: bool = False
     is_matrix: bool = False  # whether its entries can be read
-    complex_linear: bool = True  # false for a map such as x ↦ x̄, which no complex matrix stands for
+    no_entries: str | None = None  # why no one matrix can stand for it, if so
+    is_collective: bool = False  # whether several processes must make each product together
     adjoint_mismatch: float | None = None  # by the dot-product test, once `check_adjoints` has taken it
     actions = ("matvec", "rmatvec")
     descriptions = ("is_matrix", "entries", "estimate_columns", "estimate_rows", "envelope")
@@ -78,10 +79,9 @@ class Operator(Batched):
             for piece in self.pieces()
         )
 
-    @property
-    def has_entries(self) -> bool:
-        """Whether `entries` stands for the operator."""
-        return all(getattr(piece, "complex_linear", True) for piece in self.pieces())
+    def declines_entries(self) -> str | None:
+        """Why the operator must not be written out, or None if it may be."""
+        return next(filter(None, (getattr(piece, "no_entries", None) for piece in self.pieces())), None)
 
     @property
     def dtype(self) -> torch.dtype | None:

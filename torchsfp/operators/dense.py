@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..portable import eigvalsh
 from ..tensors import as_tensor, conjugate, like, nonzero, power, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
@@ -77,7 +78,7 @@ class Dense(Operator):
         unit = self.matrix / scale
         with without_autocast(unit):
             gram = unit @ unit.mH if m <= n else unit.mH @ unit
-        top = torch.linalg.eigvalsh(torch.where(gram.isfinite(), gram, 0))[..., -1]
+        top = eigvalsh(torch.where(gram.isfinite(), gram, 0))[..., -1]
         return nonzero(top).sqrt() * (top > 0) * scale[..., 0, 0] * (1 + 64 * precision(unit))
 
     def entries(self, like: Tensor | None = None) -> Tensor:

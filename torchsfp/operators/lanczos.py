@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..portable import eigh, eigvalsh
 from ..tensors import inner, is_readable, length, nonzero, norm, precision
 from .products import Products
 
@@ -51,8 +52,8 @@ def top_eigenvalue(apply: Callable[[Tensor], Tensor], v: Tensor, steps: int) -> 
         tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(below, -1)[..., :-1].diag_embed(-1)
         tridiagonal = tridiagonal.nan_to_num(0, 0, 0)
         if not trains:
-            return torch.linalg.eigvalsh(tridiagonal)[..., -1].clamp(min=0)
-        values, vectors = torch.linalg.eigh(tridiagonal)
+            return eigvalsh(tridiagonal)[..., -1].clamp(min=0)
+        values, vectors = eigh(tridiagonal)
         ritz = (torch.stack(basis, -2) * vectors[..., -1:]).sum(-2)
         ritz = ritz / nonzero(norm(ritz))
     quotient = inner(ritz, apply(ritz))

@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..portable import eigvalsh
 from ..tensors import column, conjugate, has_values, nonzero, precision, without_autocast
 from .base import Operator
 from .dense import Dense
@@ -80,7 +81,7 @@ def _shifted_inverse(matrix: Tensor, condition: float) -> Tensor:
     unit = matrix / scale
     with without_autocast(unit):
         gram = unit @ conjugate(unit).mT
-        values = torch.linalg.eigvalsh(gram)
+        values = eigvalsh(gram)
         shift = (nonzero(values[..., -1:]) / condition**2 - values[..., :1]).relu()
         return torch.linalg.solve(gram + shift.expand_as(values).diag_embed(), unit) / scale
 

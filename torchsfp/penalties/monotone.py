@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..portable import eigvalsh
 from ..sets import Resolvent
 from ..tensors import ArrayLike, Number, column, has_values, like, precision
 
@@ -22,7 +23,7 @@ class MonotoneLinear(Resolvent):
         if self.matrix.ndim < 2 or self.matrix.shape[-1] != self.matrix.shape[-2]:
             raise ValueError(f"matrix must be square, got shape {tuple(self.matrix.shape)}")
         if has_values(self.matrix):
-            least = torch.linalg.eigvalsh((self.matrix + self.matrix.mH).detach()).min() / 2
+            least = eigvalsh((self.matrix + self.matrix.mH).detach()).min() / 2
             if least < -(precision(self.matrix) ** 0.5) * self.matrix.abs().max():
                 raise ValueError(f"matrix is not monotone: its symmetric part has the eigenvalue {least:.3g} < 0")
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..portable import cumsum
 from ..sets import L1Ball, L2Ball, NonNegative, Set, Simplex
 from ..tensors import ArrayLike, Number, column, is_readable, like, non_negative, nonzero
 from .base import Penalty, largest_share
@@ -51,7 +52,7 @@ class OSCAR(Penalty):
 
     def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor:
         sizes = (-gradient).relu() if nonnegative else gradient.abs()
-        return largest_share(sizes.sort(-1, descending=True).values.cumsum(-1), self.rank_weights(gradient).cumsum(-1))
+        return largest_share(cumsum(sizes.sort(-1, descending=True).values), cumsum(self.rank_weights(gradient)))
 
 
 def _decreasing_fit(values: Tensor) -> Tensor:
@@ -85,7 +86,7 @@ def _merged(pairs: Tensor) -> Tensor:
     ordered, origin = pairs.flatten(-2).sort(descending=True)
     # Between neighbours in that order, the entries that move are the same, and so v is their mean.
     signs = 2 * (origin >= size) - 1
-    sums, counts = first.sum(-1, keepdim=True) + (signs * ordered).cumsum(-1), size + signs.cumsum(-1)
+    sums, counts = first.sum(-1, keepdim=True) + cumsum(signs * ordered), size + signs.cumsum(-1)
     above = ((counts * ordered > sums).sum(-1, keepdim=True) - 1).clamp(min=0)
     level = (sums.gather(-1, above) / counts.gather(-1, above).clamp(min=1)).clamp(first[..., -1:], second[..., :1])
     return torch.stack([first.maximum(level), second.minimum(level)], -2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..penalties.slopes import charge
+from ..portable import cumsum
 from ..tensors import Number, column, inner, length, magnitude, precision, ratio
 from .form import Form
 
@@ -86,7 +87,7 @@ def _within_sum(form: Form, x: Tensor, anchor: Tensor, pull: Tensor, noise: Tens
     gain = (pull if total is not None else pull.abs()) - costs - noise
     room = _room(form, anchor, (pull > 0) | (total is not None)).minimum(offset.abs() + reach).minimum(budget)
     gain, order = (gain if total is not None else gain.relu()).sort(-1, descending=True)
-    filled = room.gather(-1, order).cumsum(-1).minimum(budget)
+    filled = cumsum(room.gather(-1, order)).minimum(budget)
     share = filled.diff(dim=-1, prepend=torch.zeros_like(filled[..., :1]))
     best = torch.where((share > 0) & (gain != 0), gain * share, 0).sum(-1)
     return (best + charge(costs, offset.abs()) - inner(pull, offset)).relu()

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..devices import built_on_host
 from ..layers import ADMM, FISTA
 from ..operators import Dense, Diagonal, SparseMatrix, Stack
+from ..portable import eigh
 from ..problem import Problem
 from ..sets import NonNegative
 from ..tensors import ArrayLike, as_count, as_tensor, like, nonzero
@@ -133,7 +134,7 @@ def _roughness(case: Case, norms: ndarray, smoothness: float | None) -> scipy.sp
 
 def _square_root(gram: Tensor) -> Dense:
     """R with RᵀR = gram, which knows its SVD. Directions that float32 cannot resolve are left out."""
-    squares, vectors = torch.linalg.eigh(gram)
+    squares, vectors = eigh(gram)
     kept = squares > 1e-8 * squares[-1].clamp(min=1e-30)
     kept[-1] = True
     values, rows = squares[kept].clamp(min=1e-30).sqrt().float(), vectors.T[kept].float().contiguous()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..portable import cumsum
 from ..tensors import ArrayLike, column, like, non_negative, nonzero, norm, soft_threshold
 from .base import Bounds, Set
 
@@ -80,6 +81,6 @@ class Simplex(Set):
 
 def _water_level(values: Tensor, total: Tensor) -> Tensor:
     """The θ with Σ(valuesᵢ − θ)₊ = total."""
-    sums = values.sort(-1, descending=True).values.cumsum(-1)
+    sums = cumsum(values.sort(-1, descending=True).values)
     counts = torch.arange(1, values.shape[-1] + 1, device=values.device)
     return ((sums - total) / counts).amax(-1, keepdim=True)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..portable import cumsum
 from ..tensors import as_count, largest, like, widest
 from .base import Set
 
@@ -58,7 +59,7 @@ class DoseVolume(Set):
         else:
             order = violation.argsort(dim=-1, descending=True, stable=True)
             fits = (
-                like(self.volumes, x.new_empty(0, dtype=widest(x))).expand_as(violation).gather(-1, order).cumsum(-1)
+                cumsum(like(self.volumes, x.new_empty(0, dtype=widest(x))).expand_as(violation).gather(-1, order))
                 <= self.count
             )
             excused = torch.empty_like(fits).scatter(-1, order, fits)

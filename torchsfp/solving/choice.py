@@ -4,14 +4,16 @@ import functools
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from ..batched import map_state
 from ..operators import Diagonal
 from ..problem import Problem
-from ..sets import Box, Intersection, Point, Simplex
-from ..tensors import length, precision
+from ..sets import Box, Intersection, LevelSet, Point, Simplex
+from ..tensors import length, precision, widest
 from .loop.driver import Options
 from .loop.observer import Observer
-from .methods.base import Method, Start
+from .methods.base import Method, Start, needs_a_layer
 from .methods.block_descent import BlockDescent
 from .methods.exact import Exact
 from .methods.first_order import FirstOrder, choose_layer
@@ -63,6 +65,7 @@ class Choice:
     def __init__(self) -> None:
         self.methods = [kind(functools.partial(self.run, first=place + 1)) for place, kind in enumerate(METHODS)]
         self.used: set[Method] = set()
+        self.handed_over = ""
 
     @property
     def name(self) -> str:
@@ -72,7 +75,7 @@ class Choice:
             method.name for method in ran if method in self.used and method.name and not isinstance(method, NonConvex)
         ]
         tactics = [method.name for method in self.used if isinstance(method, NonConvex) and method.name]
-        return " ".join([", then ".join(names), *tactics])
+        return " ".join([", then ".join(names), *tactics]) + self.handed_over
 
     def explain(self, problem: Problem, start: Start, options: Options) -> str:
         lines, verdict = [], "chosen"
@@ -93,6 +96,32 @@ class Choice:
         """Whether the chosen method can run a whole path in one call."""
         chosen = next(method for method in self.methods if not method.declines(problem, start, options))
         return isinstance(chosen, Exact) and not problem.A.batch_shape
+
+    def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
+        """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
+        outcome = self.run(problem, start, options)
+        if start.x.is_cpu or not problem.A.is_matrix or needs_a_layer(options) or outcome.all_converged():
+            return outcome
+        own_code = any(
+            not type(piece).__module__.startswith("torchsfp.") or isinstance(piece, LevelSet)
+            for piece in problem.pieces()
+        )
+        if own_code or not len(rows := outcome.unfinished()):  # which may hold tensors that cannot be moved
+            return outcome
+        host, first = Choice(), map_state(Tensor.cpu, Start.at(start.x[rows], warm=start.warm))
+        part, quiet = (
+            problem.rows(rows).map_data(lambda data, _: data.cpu()),
+            replace(options, observer=Observer(first.x)),
+        )
+        chosen = next(method for method in host.methods if not method.declines(part, first, quiet))
+        if type(chosen) in map(type, self.used) and not chosen.delegates and widest(start.x) == widest(first.x):
+            return outcome
+        found = map_state(lambda tensor: tensor.to(start.x.device), host.run(part, first, quiet))
+        self.handed_over = f", then {host.name} on the CPU"
+        spent = (found.iterations + outcome.iterations[rows]).clamp(max=options.max_iter)
+        finished = (found.status == Status.CONVERGED) | (found.status == Status.INFEASIBLE)
+        better = finished | (found.optimality < outcome.optimality[rows])
+        return outcome.updated(rows, found._replace(iterations=spent), better)
 
     def run(self, problem: Problem, start: Start, options: Options, first: int = 0) -> Outcome:
         """Solve with the methods from place `first` on."""

@@ -85,7 +85,7 @@ def solve(
             options = Options(tol, max_iter, compile, observer)
             if method is None:
                 choice = Choice()
-                outcome, name = choice.run(fixed, Start.at(x, warm=x0 is not None), options), choice.name
+                outcome, name = choice.solve(fixed, Start.at(x, warm=x0 is not None), options), choice.name
             else:
                 outcome, name = run(method, fixed, x, options), _name(method)
 

@@ -89,6 +89,9 @@ class SupportSystem:
 
     def _by_conjugate_gradients(self, right: Tensor) -> Tensor:
         """With each column scaled to unit length."""
+        for piece in self.A.pieces():
+            if isinstance(piece, SparseMatrix):  # or each product would transpose it again
+                piece.prepare()
         A, x, slopes, n = self.A, self.x, self.form.slopes, self.x.shape[-1]
         diagonal, heading = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
         if slopes.groups is not None or x.is_complex():  # a norm curves across the direction of its argument

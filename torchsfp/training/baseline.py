@@ -15,5 +15,5 @@ from .signals import nmse_db
 def tuned_weight(A: Operator, layer: Layer, depth: int, b: Tensor, x: Tensor) -> float:
     """The L1 weight, on a geometric grid, with which `depth` iterations recover x best."""
     stack, A = Unrolled(layer, depth), A.with_norm()
-    weights = (gamma_max(Problem(A, b)).mean() * torch.logspace(-3.5, -0.3, 17, device=b.device)).tolist()
+    weights = (gamma_max(Problem(A, b)).mean().cpu() * torch.logspace(-3.5, -0.3, 17, device="cpu")).tolist()
     return min(weights, key=lambda weight: float(nmse_db(stack(Problem(A, b, penalty=L1(weight))), x)))

@@ -103,7 +103,7 @@ def _run_chunk(
 
 
 def _chunk_size(problem: Problem, x: Tensor) -> int:
-    if not x.is_cpu:
+    if not x.is_cpu or any(getattr(piece, "is_collective", False) for piece in problem.A.pieces()):  # ranks must agree
         return len(x)
     size = _VECTOR_BYTES * torch.get_num_threads() // (max(problem.A.shape) * x.element_size())
     matrices = [data for piece in problem.A.pieces() for _, data, dims in piece.own_data() if dims == 2]

@@ -54,7 +54,7 @@ def declines_joint(problem: Problem, x: Tensor) -> str | None:
         return "the penalty is not the sum of the norms of X's rows"
     if not ((costs := form.slopes.costs(x)) > 0).all() or costs.isinf().any():
         return "some row's weight is zero or infinite"
-    return "A is too large" if A.operator.shape[0] * A.operator.shape[1] > _MOST_ENTRIES or not A.has_entries else None
+    return "A is too large" if A.operator.shape[0] * A.operator.shape[1] > _MOST_ENTRIES else A.declines_entries()
 
 
 def _on_working_sets(

@@ -38,8 +38,8 @@ class Multipliers(Method):
             return "it needs a convex problem"
         if any(isinstance(piece, LevelSet) for piece in problem.pieces()):
             return "a level set has no exact projection"
-        if not problem.A.has_entries:
-            return "A is linear over the reals only"
+        if reason := problem.A.declines_entries():
+            return reason
         if _side(problem, start.x) > _LONGEST_SIDE:
             return "A is too large"
         return needs_a_layer(options) or ("max_iter is too low" if options.max_iter < _TRIAL + _MOST_STEPS else None)

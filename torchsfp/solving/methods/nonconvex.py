@@ -84,7 +84,7 @@ class NonConvex(Method):
         if not _tiny(problem, start.x).any():
             return self._descend(problem, start, options)
         small = m * n * math.prod(problem.A.batch_shape) <= _DENSIFY_UP_TO
-        if small and problem.A.has_entries and not isinstance(problem.A, Dense):
+        if small and not problem.A.declines_entries() and not isinstance(problem.A, Dense):
             problem = problem.replace(A=Dense(problem.A.entries(start.x)))
         half = replace(options, max_iter=options.max_iter // 2)  # a slow descent must leave room for the attempts
         return self._escape(problem, self._descend(problem, start, half), options)

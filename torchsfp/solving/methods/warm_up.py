@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...layers.newton import Setup
 from ...operators.ridge import multiply
+from ...portable import eigh
 from ...problem import Form
 from ...tensors import column, norm
 
@@ -91,7 +92,7 @@ def _factors(rows: Tensor, target: Tensor, rho: Tensor) -> tuple[Tensor, Tensor,
         target = multiply(target, basis)
     gram = rows @ rows.mT
     if rows.ndim == 2:  # one decomposition serves every ρ
-        basis = torch.linalg.eigh(gram)[1]
+        basis = eigh(gram)[1]
         frame = basis.mT @ rows
         return frame, -multiply(target, basis), (norm(frame).mT.square() + rho).reciprocal()
     gram.diagonal(0, -2, -1).add_(rho)

@@ -22,8 +22,8 @@ class WrittenOut(Method):
         A, penalty = problem.A, problem.penalty
         if A.is_matrix:
             return "it already is one"
-        if not A.has_entries:
-            return "A is linear over the reals only"
+        if reason := A.declines_entries():
+            return reason
         if isinstance(A, Repeated) and A.count > 1 and (start.x.is_complex() or not start.x.is_cpu):
             lasso = (
                 problem.replace(Q=Point(0.0), constrained=False)
