@@ -116,3 +116,11 @@ def test_learned_atoms_keep_their_lengths():
         optimizer.step()
     assert not torch.allclose(net.A.entries(), A)
     close(net.A.entries().norm(dim=0), A.norm(dim=0))
+
+
+@pytest.mark.parametrize("A", MATRICES.values(), ids=MATRICES)
+def test_for_the_objective_lista_starts_as_ista(A):
+    net, b = nets.LISTA(A, 5), measurements(A)
+    net.prepare_for("objective")
+    ista = sfp.ISTA(step=1.8 / float(torch.linalg.matrix_norm(A, 2)) ** 2)
+    close(net(b), sfp.solve(net.stated(b), ista, tol=0, max_iter=5).x, 1e-6)

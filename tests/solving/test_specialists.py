@@ -153,3 +153,34 @@ def test_sparse_k_on_a_large_operator_finds_the_support():
     A, x = sampled_transform((16384,), rng.random(16384) < 0.125), np.zeros(16384)
     x[rng.choice(16384, 30, replace=False)] = rng.choice([-1, 1], 30)
     close(sfp.solve(sfp.Problem(A, A @ x, sfp.Sparse(30))).x, x)
+
+
+@given(seed=st.integers(0, 999), order=st.integers(0, 3), level=st.integers(-2, 2))
+def test_a_trend_with_missing_repeated_and_weighted_samples_matches_cvxpy(seed, order, level):
+    rng = np.random.default_rng(seed)
+    A = np.eye(40)[rng.integers(40, size=30)] * rng.uniform(0.5, 2, (30, 1))
+    problem = trend(
+        torch.tensor(A @ (100 + 10 * rng.standard_normal(40).cumsum()) + rng.standard_normal((2, 30))),
+        10.0**level,
+        order,
+        A,
+    )
+    solution = sfp.solve(problem)
+    assert solution.method == "trend filtering"
+    close(solution.objective, problem.objective(solution.x), 1e-7)
+    close(solution.objective, oracle.optimum(problem)[1], 2e-6)
+
+
+def test_equal_problems_take_one_path_however_they_are_written():
+    A, b, _ = instance()
+    boxed, plain = (
+        sfp.solve(sfp.Problem(A, b, C, penalty=sfp.OSCAR(0.01, 0.001))) for C in (sfp.Box(0.0), sfp.NonNegative())
+    )
+    assert boxed.method == plain.method and torch.equal(boxed.x, plain.x)
+    natural, flat = (pursuit(sfp.Repeated(A, 3), B, 0.1, sfp.GroupL1(1.0, 3)) for B in (b.T, b.T.flatten()))
+    assert torch.equal(natural.Q.center, flat.Q.center)
+
+
+def test_a_real_operator_of_scipy_takes_complex_signals():
+    A, x = sampled_transform((16,), np.arange(16) % 2 == 0), randn(2, 16, dtype=torch.complex128)
+    close(sfp.as_operator(A)(x), x @ torch.from_numpy(A @ np.eye(16)).T.to(x.dtype))

@@ -9,7 +9,7 @@ from .jit import entry, index, kernel
 from .vectors import dot
 
 _FIRST_COLUMNS = 64
-_STEPS_A_CHECK = 10
+_STEPS_A_CHECK, _MOST_STEPS = 10, 100_000
 
 
 @kernel
@@ -132,9 +132,17 @@ def solve_sorted(A: ndarray, b: ndarray, weights: ndarray, x: ndarray, *, signed
         block = A[:, chosen]
         columns = np.ascontiguousarray(block.T if isinstance(block, ndarray) else block.T.toarray())
         part, goal = x[chosen], max(0.03 * gap, 0.3 * tol * (misfit + value))
-        arrays = np.empty((6, width)), np.empty(len(b)), np.tile(np.arange(width), (2, 1))
-        _accelerate(columns, b, weights[:width], part, signed, _safe_step(columns), goal, 20_000, *arrays)
+        own = b
+        if len(b) > 2 * width:  # fewer rows with the same inner products
+            both = np.linalg.qr(np.c_[columns.T, b], "r").T.copy()
+            columns, own = both[:-1], both[-1]
+        arrays = np.empty((6, width)), np.empty(len(own)), np.tile(np.arange(width), (2, 1))
+        steps = _accelerate(
+            columns, own, weights[:width], part, signed, _safe_step(columns), goal, _MOST_STEPS, *arrays
+        )
         x[chosen] = part
+        if steps == _MOST_STEPS:  # the columns are too ill-conditioned for this method
+            return rounds + 1
     return budget
 
 

@@ -1,6 +1,6 @@
-"""Trend filtering: minimise ½‖x − b‖² + γ‖Dx‖₁ for differences D, in time that is linear in the length.
+"""Trend filtering: minimise ½Σ(xᵢ − bᵢ)²/vᵢ + γ‖Dx‖₁ for differences D and variances v, in time linear in the length.
 
-The dual is min ½‖b − Dᵀz‖² with |z| ≤ γ, and x = b − Dᵀz. A knot is a difference that is not zero, where z = ±γ.
+Its dual z has |z| ≤ γ, and x = b − V·Dᵀz. A knot is a difference that is not zero, where z = ±γ.
 """
 
 import math
@@ -20,7 +20,7 @@ _MOST_EXCHANGES = 6
 
 
 class Work(NamedTuple):
-    """`pivots` and `band` hold DDᵀ + Θ = Uᵀ·diag(pivots)·U, for a unit upper-triangular U."""
+    """`pivots` and `band` hold DVDᵀ + Θ = Uᵀ·diag(pivots)·U, for a unit upper-triangular U."""
 
     stencil: ndarray
     pivots: ndarray
@@ -31,13 +31,16 @@ class Work(NamedTuple):
     vectors: ndarray
     kinks: ndarray
     padded: ndarray
+    variances: ndarray
 
     @classmethod
     def of(cls, n: int, order: int, vectors: int) -> "Work":
         stencil, count = np.diff(np.eye(order + 2), order + 1, axis=0)[0], n - order - 1
         pivots, z, move = np.empty((3, count))
         band, row, kinks = np.empty((count, order + 1)), np.empty(order + 2), np.empty((3, 0 if order else 2 * n))
-        return cls(stencil, pivots, band, row, z, move, np.empty((vectors, n)), kinks, np.empty(n + order + 1))
+        return cls(
+            stencil, pivots, band, row, z, move, np.empty((vectors, n)), kinks, np.empty(n + order + 1), np.ones(n)
+        )
 
 
 @kernel
@@ -57,14 +60,14 @@ def _differences(work: Work, x: ndarray, out: ndarray) -> None:
 
 @kernel
 def _subtract_adjoint(work: Work, z: ndarray, factor: float, x: ndarray) -> None:
-    """x −= factor·Dᵀz, where Dᵀ is ± the differences of z between zeros."""
+    """x −= factor·V·Dᵀz, where Dᵀ is ± the differences of z between zeros."""
     times, padded = len(work.stencil) - 1, work.padded
     for i in range(times):
         padded[i] = padded[len(x) + i] = 0
     copy(padded[times : len(x)], z)
     _difference_in_place(padded, len(padded), times)
     for i in range(index(len(x))):
-        x[i] -= factor * work.stencil[0] * padded[i]
+        x[i] -= factor * work.stencil[0] * work.variances[i] * padded[i]
 
 
 @kernel
@@ -76,7 +79,7 @@ def _factorise(work: Work) -> None:
     """
     pivots, band, row, (count, width) = work.pivots, work.band, work.row, work.band.shape
     for t in range(count + width):
-        first, last, weight = max(0, t - width), min(t, count - 1), 1.0
+        first, last, weight = max(0, t - width), min(t, count - 1), work.variances[t]
         for j in range(width * (t < count)):
             band[t, j] = 0
         for i in range(first, last + 1):
@@ -146,9 +149,11 @@ def _measure(work: Work, b: ndarray, weight: float, x: ndarray) -> tuple[float, 
         value, gap = value + weight * abs(slope), gap + (weight * abs(slope) - z[i] * slope)
     for i in range(index(len(x))):
         left[i] = b[i] - x[i]
-    value += dot(left, left, len(x)) / 2
+        value += left[i] ** 2 / work.variances[i] / 2
     _subtract_adjoint(work, z, 1.0, left)
-    return value, gap + dot(left, left, len(x)) / 2
+    for i in range(index(len(x))):
+        gap += left[i] ** 2 / work.variances[i] / 2
+    return value, gap
 
 
 @kernel
@@ -272,10 +277,14 @@ def _piecewise_constant(work: Work, b: ndarray, weight: float, x: ndarray, signs
 
 
 @entry
-def _filter_rows(work: Work, b: ndarray, weights: ndarray, x: ndarray, signs: ndarray, out: ndarray) -> None:
+def _filter_rows(
+    work: Work, b: ndarray, variances: ndarray, weights: ndarray, x: ndarray, signs: ndarray, out: ndarray
+) -> None:
     for row in range(len(b)):
         steps, weight = 1, weights[row]
-        if len(work.stencil) == 2:
+        if len(variances):
+            copy(work.variances, variances[row])
+        if len(work.stencil) == 2 and not len(variances):
             _piecewise_constant(work, b[row], weight, x[row], signs[row])
         else:  # a weight past that would only magnify the rounding in x's differences
             weight = min(weight, _fit_one_piece(work, b[row], x[row], signs[row]))
@@ -292,8 +301,13 @@ def _project_rows(work: Work, signs: ndarray, x: ndarray) -> None:
         _flatten(work, signs[row], x[row])
 
 
-def filter_trends(b: ndarray, weights: ndarray, order: int) -> tuple[ndarray, ndarray, ndarray]:
-    """For each row of b and its weight: x, the signs of its differences, and the objective, the gap and the steps."""
+def filter_trends(
+    b: ndarray, weights: ndarray, order: int, variances: ndarray | None = None
+) -> tuple[ndarray, ndarray, ndarray]:
+    """For each row of b and its weight: x, the signs of its differences, and the objective, the gap and the steps.
+
+    The variances are at least 1.
+    """
     size, n = b.shape
     means = b.mean(1, keepdims=True)
     units = np.maximum(np.abs(b - means).max(1, keepdims=True), np.finfo(float).tiny)
@@ -302,7 +316,8 @@ def filter_trends(b: ndarray, weights: ndarray, order: int) -> tuple[ndarray, nd
     x, signs, out = np.empty_like(scaled), np.empty((size, n - order - 1), np.int8), np.empty((size, 3))
 
     def solve(work: Work, rows: slice) -> None:
-        _filter_rows(work, scaled[rows], weights[rows], x[rows], signs[rows], out[rows])
+        own = np.empty((0, n)) if variances is None else variances[rows]
+        _filter_rows(work, scaled[rows], own, weights[rows], x[rows], signs[rows], out[rows])
 
     _spread(solve, b.shape, order, 8)
     out[:, :2] *= units**2

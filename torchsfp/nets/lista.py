@@ -15,11 +15,13 @@ from ..operators.convert import OperatorLike
 from ..operators.preconditioned import is_random_like, stable_least_coherent
 from ..penalties import Penalty
 from ..sets import Set
+from ..tensors import nonzero
 from .base import Aim
 from .fitted import Design, FittedRecoverer
 
 _CONDITION = 10.0  # of an A that is not random-like, as W sees it
 _FIRST, _LAST = 5.0, 0.05  # the factor on γ at the start of training, which falls geometrically with the layers
+_ISTA_STEP = 1.8  # times 1/L
 _SELECTION = (1.2, 13.0)  # of Chen et al. (2018)
 
 
@@ -45,6 +47,23 @@ class _Descendant(FittedRecoverer):
         flag = torch.full_like(self.aim_code, self._damps) if design == "published" else None
         self.register_buffer("damped", flag)
         super().adopt(design)
+
+    def prepare_for(self, aim: Aim, signals: Tensor | None = None) -> None:
+        untrained = not any(value.any() for name, value in self.stack.named_parameters() if ".prox." not in name)
+        super().prepare_for(aim, signals)
+        if aim == "objective" and untrained and self.design == "published" and self.W is not None:
+            self._start_as_ista()
+
+    @torch.no_grad()
+    def _start_as_ista(self) -> None:
+        """W and the falling threshold recover signals, but only ISTA's own lead to the least objective."""
+        assert self.W is not None
+        norm, A, W = self.A.norm_bound(), self.core(self.A).entries(), self.core(self.W).entries()
+        step = _ISTA_STEP / nonzero(norm).square()
+        for layer in self.stack.layers:
+            if isinstance(layer, CoupledISTA):
+                layer.offset.copy_((step * A - W) * norm)
+                layer.corrections["threshold"].copy_((step / layer.settings["threshold"]).log())
 
     def follow(self, design: Design, stored: dict[str, Tensor]) -> None:
         super().follow(design, stored)
@@ -79,7 +98,8 @@ class _Descendant(FittedRecoverer):
 class LISTA(_Descendant):
     """x⁺ = S_θ(W₁b + W₂x), with both matrices and θ learned in each layer (Gregor and LeCun, 2010).
 
-    It starts from W₁ = Wᴴ and W₂ = I − WᴴA, for `ALISTA`'s W, with a threshold that falls from 5γ to γ/20.
+    It starts from W₁ = Wᴴ and W₂ = I − WᴴA, for `ALISTA`'s W, with a threshold that falls from 5γ to γ/20. To
+    train on the objective it starts as ISTA instead, which `fit` arranges through `prepare_for("objective")`.
 
     Args:
         A: `(m, n)` or an operator, as for `Recoverer`.

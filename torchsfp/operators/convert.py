@@ -88,7 +88,10 @@ class HostOperator(Operator):
         rows, size = x.reshape(-1, x.shape[-1]).numpy(force=True), self.shape[adjoint]
         if not rows.size:
             return x.new_zeros(*x.shape[:-1], size)
-        result = self._products(rows, adjoint)
+        if x.is_complex() and not self.is_complex:  # a real operator may drop an imaginary part, or fail on it
+            result = self._products(rows.real, adjoint) + 1j * self._products(rows.imag, adjoint)
+        else:
+            result = self._products(rows, adjoint)
         if np.iscomplexobj(result) and not x.is_complex():
             raise ValueError("A returned complex values for real input, so its dtype must be complex")
         return torch.from_numpy(result).to(x).reshape(*x.shape[:-1], size)

@@ -69,13 +69,15 @@ class TrendFilter(Penalty):
     def forward(self, x: Tensor) -> Tensor:
         return like(self.weight, x) * self._signals(x).diff(self.order + 1).abs().sum((-2, -1))
 
-    def filtered(self, x: Tensor, threshold: Tensor) -> Filtered:
-        """The prox at `threshold`, which is step·weight, without a gradient."""
+    def filtered(self, x: Tensor, threshold: Tensor, variances: Tensor | None = None) -> Filtered:
+        """The prox at step·weight = `threshold`, without a gradient. `variances`, from 1 up, weigh x's entries."""
         from ..kernels.trend import filter_trends
 
         signals = self._signals(x.detach().cpu().double())
         weights = threshold.detach().cpu().double().expand(signals.shape[:-1]).flatten()
-        found, signs, out = filter_trends(signals.flatten(0, -2).contiguous().numpy(), weights.numpy(), self.order)
+        rows = signals.flatten(0, -2).contiguous().numpy()
+        scales = None if variances is None else variances.expand(x.shape).reshape(rows.shape).contiguous().numpy()
+        found, signs, out = filter_trends(rows, weights.numpy(), self.order, scales)
         objective, gap, steps = torch.from_numpy(out).reshape(*signals.shape[:-1], 3).unbind(-1)
         signs[(weights == 0).numpy()] = 1  # nothing is held flat
         objective, gap = objective.sum(-1), gap.sum(-1)

@@ -63,6 +63,7 @@ class Problem(Batched):
             self.A = as_operator(A, example=b)
             b = self.A.as_measurements(b)
             Q = Point(b if b.shape[-1:] == self.A.output_shape else flatten(b, self.A.output_shape, "b"))
+        Q, C = _on_flat_rows(Q, self.A.output_shape), _on_flat_rows(C, self.A.input_shape)
         if isinstance(Q, Batched):
             self.A.check_batch(Q.batch_shape, "b")
         self.Q, self.C, self.penalty, self.constrained = Q, C, penalty, constrained
@@ -220,6 +221,14 @@ class Problem(Batched):
 
     def unflatten(self, x: Tensor, batch: tuple[int, ...]) -> Tensor:
         return x.reshape(*batch, *self.A.input_shape)
+
+
+def _on_flat_rows(part: Any, shape: tuple[int, ...]) -> Any:
+    """A set whose centre or bounds were given in the natural shape of a sample."""
+    if len(shape) < 2 or shape[-1] in (1, math.prod(shape)) or not isinstance(part, Set):
+        return part
+    natural = {name: data for name, data, dims in part.own_data() if dims == 1 and data.shape[-len(shape) :] == shape}
+    return part.replace(**{name: data.flatten(-len(shape)) for name, data in natural.items()}) if natural else part
 
 
 class SplitProblem(Problem):

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..batched import map_state
 from ..operators import Diagonal
 from ..problem import Problem
-from ..sets import Box, Intersection, LevelSet, Point, Simplex
+from ..problem.form import is_orthant
+from ..sets import Box, Intersection, LevelSet, NonNegative, Point, Simplex
 from ..tensors import length, precision, widest
 from .loop.driver import Options
 from .loop.observer import Observer
@@ -99,7 +100,7 @@ class Choice:
 
     def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
-        outcome = self.run(problem, start, options)
+        outcome = self.run(_with_plain_orthant(problem), start, options)
         if start.x.is_cpu or not problem.A.is_matrix or needs_a_layer(options) or outcome.all_converged():
             return outcome
         own_code = any(
@@ -149,6 +150,13 @@ class Choice:
         )
         outcome = outcome.updated(rows, found, better)
         return outcome._replace(iterations=outcome.iterations.index_copy(0, rows, found.iterations))
+
+
+def _with_plain_orthant(problem: Problem) -> Problem:
+    """A penalty's closed prox and dual norm know x ≥ 0 as `NonNegative`, and `Box(0)` must take the same path."""
+    C, penalty = problem.C, problem.penalty
+    matters = type(C) is Box and penalty is not None and (problem.constrained or not penalty.has_closed_prox(C))
+    return problem.replace(C=NonNegative()) if matters and isinstance(C, Box) and is_orthant(C.bounds()) else problem
 
 
 def _flag_infeasible(problem: Problem, outcome: Outcome, options: Options) -> Outcome:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...batched import state_rows
 from ...layers.multipliers import ProximalMultipliers
 from ...operators import Dense
+from ...penalties import TrendFilter
 from ...problem import Problem, SplitProblem
 from ...sets import LevelSet
 from ...tensors import precision, widest
@@ -17,6 +18,7 @@ from ..solution import Outcome, Status, merge
 from .base import Method, Solver, Start, needs_a_layer
 
 _LONGEST_SIDE = 1024  # in real numbers
+_LONGEST_TREND = 128
 _ENTRIES = 1 << 23  # of the Jacobians that are held at once
 _TRIAL = 100  # first-order iterations, at the least
 _MOST_STEPS, _STEPS_A_CHECK = 300, 5
@@ -40,6 +42,8 @@ class Multipliers(Method):
             return "a level set has no exact projection"
         if reason := problem.A.declines_entries():
             return reason
+        if isinstance(problem.penalty, TrendFilter) and problem.A.shape[1] > _LONGEST_TREND:
+            return "the prox's Jacobian would take one trend filter for each entry"
         if _side(problem, start.x) > _LONGEST_SIDE:
             return "A is too large"
         return needs_a_layer(options) or ("max_iter is too low" if options.max_iter < _TRIAL + _MOST_STEPS else None)

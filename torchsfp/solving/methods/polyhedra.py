@@ -10,6 +10,8 @@ from numpy import ndarray
 from scipy.sparse import csr_array, diags_array
 
 _SCALING_ROUNDS = 6
+# HiGHS now and then gives up on a system that is barely infeasible, which another of its methods decides.
+_ATTEMPTS = (("highs", {"primal_feasibility_tolerance": 1e-9}), ("highs-ipm", {}), ("highs-ds", {"presolve": False}))
 _MOST_STEPS, _TOL = 150, 1e-13  # of the interior-point method
 
 
@@ -42,15 +44,13 @@ def feasible_point(polyhedron: Polyhedron) -> tuple[ndarray | None, bool]:
     A, lower, upper, low, high = polyhedron.scaled(rows / size, units * size)
     equal = low == high
     capped, floored = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
-    found = scipy.optimize.linprog(
-        np.zeros(A.shape[1]),
-        scipy.sparse.vstack([A[capped], -A[floored]]),
-        np.concatenate([high[capped], -low[floored]]),
-        A[equal],
-        low[equal],
-        np.stack([lower, upper], 1),
-        options={"primal_feasibility_tolerance": 1e-9},
-    )
+    limits = scipy.sparse.vstack([A[capped], -A[floored]]), np.concatenate([high[capped], -low[floored]])
+    for method, options in _ATTEMPTS:
+        found = scipy.optimize.linprog(
+            np.zeros(A.shape[1]), *limits, A[equal], low[equal], np.stack([lower, upper], 1), method, options=options
+        )
+        if found.status in (0, 2):
+            break
     if not found.success:
         return None, found.status == 2
     return np.clip(found.x * units * size, polyhedron.lower, polyhedron.upper), False
