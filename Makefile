@@ -30,6 +30,9 @@ bench: .venv/installed-bench .venv-interop/installed
 	$(BIN)/python -m experiments bench_lasso --device $(DEVICE)
 	$(BIN)/python -m experiments bench_real --data $(DATA)/regression
 	$(BIN)/python -m experiments bench_scans --data $(DATA)/imaging
+	$(ONE_THREAD) $(BIN)/python -m experiments bench_specialists --data $(DATA)
+	$(BIN)/python -m experiments bench_networks
+	$(BIN)/python -m experiments bench_sharding
 	$(BIN)/python -m experiments campaign
 	$(BIN)/python -m experiments bench_patients --data $(DATA)/openkbp
 	$(BIN)/python -m tests.device.workloads $(DATA)/regression

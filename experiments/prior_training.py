@@ -15,8 +15,8 @@ from torchsfp.imaging.prior_net import DEPTH, build_stack, recover
 from torchsfp.imaging.unet import UNet
 from torchsfp.io.container import write_container
 from torchsfp.operators import Operator
-from torchsfp.training.muon import Muon
 
+from .muon import Muon
 from .scanners import KINDS, log_uniform, noise_levels, scanner, subjects, uniform
 
 HELD_OUT = 16  # the last pictures of the folder are never trained on, and settings are chosen on them

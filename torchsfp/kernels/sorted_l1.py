@@ -134,7 +134,7 @@ def solve_sorted(A: ndarray, b: ndarray, weights: ndarray, x: ndarray, *, signed
         part, goal = x[chosen], max(0.03 * gap, 0.3 * tol * (misfit + value))
         own = b
         if len(b) > 2 * width:  # fewer rows with the same inner products
-            both = np.linalg.qr(np.c_[columns.T, b], "r").T.copy()
+            both = np.array(np.linalg.qr(np.c_[columns.T, b], "r")).T.copy()
             columns, own = both[:-1], both[-1]
         arrays = np.empty((6, width)), np.empty(len(own)), np.tile(np.arange(width), (2, 1))
         steps = _accelerate(

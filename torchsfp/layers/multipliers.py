@@ -15,6 +15,10 @@ _GROWTH = 6.0  # of σ
 _TRIALS = 12  # steps that a line search tries at once
 
 
+class NotDifferentiableError(RuntimeError):
+    """Autograd cannot follow a user's own prox or projection."""
+
+
 class Forces(NamedTuple):
     """The multipliers of Ax, of the penalty and of C. They balance at a solution."""
 
@@ -141,8 +145,13 @@ def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     with torch.inference_mode(False), torch.enable_grad():
         rows = real_rows(x)
         copies = rows.expand(rows.shape[-1], -1, -1).clone().requires_grad_()
-        outputs = real_rows(function(rows_like(copies, x)))
-        return torch.autograd.grad(outputs.diagonal(0, 0, 2).sum(), copies)[0].transpose(0, 1)
+        try:
+            outputs = real_rows(function(rows_like(copies, x)))
+            return torch.autograd.grad(outputs.diagonal(0, 0, 2).sum(), copies)[0].transpose(0, 1)
+        except RuntimeError as error:
+            with torch.no_grad():
+                function(x)  # a fault that is not autograd's is raised here
+            raise NotDifferentiableError from error
 
 
 def _solved(hessian: Tensor, right: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class _Descendant(FittedRecoverer):
         for layer in self.stack.layers:
             if isinstance(layer, CoupledISTA):
                 layer.offset.copy_((step * A - W) * norm)
-                layer.corrections["threshold"].copy_((step / layer.settings["threshold"]).log())
+                layer.corrections["threshold"].copy_((step / layer.value("threshold", 1.0, step)).log())
 
     def follow(self, design: Design, stored: dict[str, Tensor]) -> None:
         super().follow(design, stored)

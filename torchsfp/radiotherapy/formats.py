@@ -63,7 +63,7 @@ def read_matrad(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not laid out as matRad's dij and cst are: {error!r}") from None
     y, x, z = shape
     index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
-    layout = {"spacing": spacing, "grid": ((z, y, x), index), "contours": contours}
+    layout: dict[str, Any] = {"spacing": spacing, "grid": ((z, y, x), index), "contours": contours}
     layout["beams"] = _beams(dij, file.get("stf"), matrix.shape[1])
     return {"dose_matrix": matrices[0], "scenarios": matrices[1:], "structures": masks, **layout}
 

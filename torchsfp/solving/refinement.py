@@ -22,7 +22,7 @@ def refined(problem: Problem, x: Tensor, plain: Certificate, steps: int = _MOST_
     return plain._replace(gap=gap, optimality=optimality)
 
 
-def second_opinion(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
+def recertified(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
     """The outcome, with the unfinished samples judged again by `refined`."""
     if not (problem.convex and problem.least_squares) or not len(rows := outcome.unfinished()):
         return outcome

@@ -12,7 +12,7 @@ from ...layers import Layer
 from ...problem import Problem
 from ...problem.rows import has_separate_rows
 from ...tensors import precision
-from ..refinement import refined, second_opinion
+from ..refinement import recertified, refined
 from ..solution import Outcome, Status, merge
 from . import fused
 from .compiled import compiled
@@ -55,7 +55,7 @@ def run(layer: Layer, problem: Problem, x: Tensor, options: Options, spent: Tens
         start = map_state(Tensor.contiguous, state_rows(state, chunk))
         pieces += _run_chunk(layer, advance, part, start, rows[chunk], spent[chunk], options)
     outcome = merge(pieces, len(x))
-    return second_opinion(problem, outcome, options.tol) if options.tol and layer.solves_as_stated else outcome
+    return recertified(problem, outcome, options.tol) if options.tol and layer.solves_as_stated else outcome
 
 
 def _run_chunk(

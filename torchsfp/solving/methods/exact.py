@@ -12,7 +12,7 @@ from torch import Tensor
 from ...operators import Centred, Dense, Operator, SparseMatrix
 from ...problem import Form, Iterate, Problem, certify, describe
 from ..loop.driver import Options
-from ..refinement import second_opinion
+from ..refinement import recertified
 from ..solution import Outcome
 from .base import Method, Solver, Start, measurements, needs_a_layer, no_kernels
 
@@ -66,7 +66,7 @@ class Exact(Method):
         iterate, measures, rounds = solve(exact, form, start._replace(x=x), job)
         outcome = Outcome.judged(iterate, measures, start.spent + rounds, options.tol, options.max_iter)
         if len(outcome.unfinished()):
-            outcome = second_opinion(problem.at_precision(x), outcome, options.tol)
+            outcome = recertified(problem.at_precision(x), outcome, options.tol)
         return outcome if start.x is x else outcome.rounded(start.x)
 
     def _penalised(

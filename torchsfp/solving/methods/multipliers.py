@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batched import state_rows
-from ...layers.multipliers import ProximalMultipliers
+from ...layers.multipliers import NotDifferentiableError, ProximalMultipliers
 from ...operators import Dense
 from ...penalties import TrendFilter
 from ...problem import Problem, SplitProblem
@@ -58,10 +58,8 @@ class Multipliers(Method):
             left = outcome.rows(chunk)
             try:
                 found = _finish(problem.rows(chunk), Start.after(left), options).rounded(start.x)
-            except RuntimeError as error:
-                if "grad" in str(error):  # a user's own prox, which autograd cannot follow
-                    break
-                raise
+            except NotDifferentiableError:
+                break
             better = (found.optimality < left.optimality) | (found.status == Status.INFEASIBLE)
             outcome, self.name = outcome.updated(chunk, found, better), self.title
         return outcome

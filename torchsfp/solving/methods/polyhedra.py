@@ -11,7 +11,11 @@ from scipy.sparse import csr_array, diags_array
 
 _SCALING_ROUNDS = 6
 # HiGHS now and then gives up on a system that is barely infeasible, which another of its methods decides.
-_ATTEMPTS = (("highs", {"primal_feasibility_tolerance": 1e-9}), ("highs-ipm", {}), ("highs-ds", {"presolve": False}))
+_ATTEMPTS: tuple[tuple[str, dict], ...] = (
+    ("highs", {"primal_feasibility_tolerance": 1e-9}),
+    ("highs-ipm", {}),
+    ("highs-ds", {"presolve": False}),
+)
 _MOST_STEPS, _TOL = 150, 1e-13  # of the interior-point method
 
 
