@@ -36,6 +36,7 @@ from .layers import (
     is_l_stationary,
 )
 from .operators import Identity, LinearOperator, Operator, Repeated, Stack, adjoint_error, as_operator
+from .operators.conv_dictionary import ConvDictionary
 from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes, TrendFilter
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
@@ -85,6 +86,7 @@ __all__ = [
     "Barycentric",
     "Bounds",
     "Box",
+    "ConvDictionary",
     "ConvergenceWarning",
     "DataConsistency",
     "DesignWarning",

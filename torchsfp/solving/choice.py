@@ -15,6 +15,7 @@ from .methods.base import Method, Start
 from .methods.block_descent import BlockDescent
 from .methods.exact import Exact
 from .methods.first_order import FirstOrder, choose_layer
+from .methods.fourier_admm import FourierADMM
 from .methods.greedy import Greedy
 from .methods.joint import JointSupport
 from .methods.least_squares import LeastSquares
@@ -39,6 +40,7 @@ METHODS: tuple[type[Method], ...] = (
     Greedy,
     Splitting,
     NonConvex,
+    FourierADMM,
     Exact,
     Pursuit,
     WeightSearch,
