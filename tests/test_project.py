@@ -18,7 +18,7 @@ LEVELS = [
     "operators sets penalties",
     "problem",
     "layers",
-    "solving unrolled data_consistency",
+    "solving unrolled equilibrium data_consistency",
     "training nets io",
     "radiotherapy imaging interop",
     "__init__",

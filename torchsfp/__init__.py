@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import imaging, nets, schedules, training
 from .data_consistency import DataConsistency
+from .equilibrium import Equilibrium
 from .errors import ConvergenceWarning, DesignWarning, ParameterWarning
 from .io import load, save
 from .layers import (
@@ -93,6 +94,7 @@ __all__ = [
     "DoseVolume",
     "DouglasRachford",
     "ElasticNet",
+    "Equilibrium",
     "ExtendedCQ",
     "GradientCQ",
     "GroupL1",

@@ -1,0 +1,191 @@
+"""A layer run to its fixed point, as a trainable network."""
+
+import math
+from collections import namedtuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .batched import Module, map_state
+from .errors import ConvergenceWarning, warn
+from .layers import ADMM, CQ, FBS, FISTA, IHT, ISTA, AnnealedADMM, DouglasRachford, Layer, PlugAndPlay
+from .precision import full_precision
+from .problem import Certificate, Problem
+from .solving.gradient.fixed_point import attach_gradient
+from .solving.loop import driver
+from .solving.loop.observer import Observer
+from .solving.solution import Outcome, Status
+from .solving.solve import default_tol
+from .tensors import ArrayLike, as_count, length, precision, ratio
+from .unrolled import Unrolled
+
+# The library's other layers search, select or keep a history, so their last step does not describe the solution.
+_PLAIN_MAPS = (FBS, ISTA, FISTA, IHT, CQ, ADMM, AnnealedADMM, DouglasRachford, PlugAndPlay)
+_LOOSE = 1e-3  # a relative move above which the gradient is in doubt
+
+
+class Equilibrium(Module):
+    """A layer's fixed point, with an implicit gradient, in memory that does not grow with the iterations.
+
+    Call it as `(problem, x0=None)`. It returns x, `(..., *A.input_shape)`, and warns if the forward iteration or the
+    backward linear solve does not converge. Untrained, it gives the classical solution.
+
+        >>> net = sfp.Equilibrium(sfp.FISTA(), learn=("threshold",))
+        >>> x = net(sfp.Problem(torch.eye(3), torch.tensor([2.0, 0.1, -3.0]), penalty=sfp.L1(0.5)))
+        >>> x.detach()
+        tensor([ 1.5000,  0.0000, -2.5000])
+
+    Args:
+        layer: a gradient or splitting layer, or your own, without a schedule. `FISTA` has the fixed points of `FBS`.
+        learn: the parameters to train, as for `Unrolled`. A step or a momentum need not move the fixed point.
+        prox: a module, called with x or `(x, threshold)`, in place of the penalty's prox. It must act alike in every
+            call and on every sample, so it cannot hold dropout or batch statistics.
+        tol: the bound on the last move, relative both to x and to the first moves from zero. 1e-6 in double
+            precision and 1e-4 in single by default. With 0, exactly `max_iter` iterations run.
+        max_iter: the most iterations of the forward pass.
+        jacobian_free: differentiate only the last iteration (Fung et al., 2022). That needs no linear solve, and is
+            not the true gradient.
+    """
+
+    def __init__(
+        self,
+        layer: Layer,
+        *,
+        learn: Sequence[str] = (),
+        prox: nn.Module | None = None,
+        tol: float | None = None,
+        max_iter: int = 1000,
+        jacobian_free: bool = False,
+    ) -> None:
+        super().__init__()
+        self.stack = Unrolled(layer, 1, learn=learn, tied=True, prox=prox)
+        parent = next(kind for kind in type(layer).__mro__ if kind.__module__.startswith("torchsfp."))
+        if parent is not Layer and parent not in _PLAIN_MAPS:
+            names = ", ".join(kind.__name__ for kind in _PLAIN_MAPS)
+            raise ValueError(f"layer must be one of {names}, or your own Layer; got {type(layer).__name__}")
+        if layer.scheduled:
+            raise ValueError(f"layer has a schedule, so it has no one fixed point: give numbers, not {layer}")
+        if tol is not None and not tol >= 0:
+            raise ValueError(f"tol must be non-negative, got {tol}")
+        self.tol, self.max_iter, self.jacobian_free = tol, as_count(max_iter, "max_iter", 1), jacobian_free
+
+    def forward(self, problem: Problem, x0: ArrayLike | None = None) -> Tensor:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"Equilibrium takes a Problem, got {type(problem).__name__}")
+        layer, problem = self.stack.layers[0], self.stack.check(problem)
+        flat, x, batch = problem.flattened(x0)
+        if not len(x):
+            return problem.unflatten(x, batch)
+        with full_precision(x):
+            x, tol = x.detach(), default_tol(x) if self.tol is None else self.tol
+            flat = flat.prepared(x)
+            layer.warn_if_unproven(flat, x)
+            with torch.no_grad():
+                options = driver.Options(tol, self.max_iter, False, Observer(x))
+                fixed = flat.map_data(lambda data, _: data.detach())
+                outcome = driver.run(_UntilStill(layer), fixed, x, options)
+            _warn_if_unfinished(outcome, tol)
+            x = self._with_gradient(flat, x, outcome) if torch.is_grad_enabled() else outcome.iterate.x
+        return problem.unflatten(x, batch)
+
+    def _with_gradient(self, problem: Problem, start: Tensor, outcome: Outcome) -> Tensor:
+        layer, point = self.stack.layers[0], outcome.iterate
+        # What the iteration leaves alone, such as a step or a factorisation, still depends on the data.
+        constants = layer.init(problem, start)
+        if hasattr(constants, "k"):
+            constants = constants._replace(k=constants.k + int(outcome.iterations.max()))
+
+        def step(near: Any) -> Any:
+            return _unknowns(layer(constants._replace(**near._asdict()), problem), type(point))
+
+        if self.jacobian_free:
+            x = (step(step(point)) if isinstance(layer, ADMM) else step(point)).x  # ADMM's x meets b one step late
+            return point.x + (x - x.detach())
+        with torch.no_grad():  # this also finds a layer that changes with something other than its unknowns
+            loose = ~(ratio(*_move(point, step(point))) <= _LOOSE) | ~(outcome.optimality <= _LOOSE)
+        return attach_gradient(point, step, loose)
+
+    def arguments(self) -> dict[str, Any]:
+        shared = {name: value for name, value in self.stack.arguments().items() if name in ("layer", "learn", "prox")}
+        return {**shared, "tol": self.tol, "max_iter": self.max_iter, "jacobian_free": self.jacobian_free}
+
+
+class _State(NamedTuple):
+    """`inner` is the layer's own state, and `first_move` how far the layer moves from zero."""
+
+    x: Tensor
+    inner: Any
+    first_move: Tensor
+
+
+class _UntilStill(Layer):
+    """A layer that is judged by its own moves, since with learned parts it solves no stated problem."""
+
+    def __init__(self, layer: Layer) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def start(self, problem: Problem, x: Tensor) -> _State:
+        states = [self.layer.init(problem, torch.zeros_like(x))]
+        for _ in range(2):  # the first iteration of a splitting may move only its multiplier
+            states.append(self.layer(states[-1], problem))
+        self.kind = _moving_fields(self.layer, states[1], states[2])
+        first_move = length(states[1].x).maximum(_move(*(_unknowns(state, self.kind) for state in states[1:]))[0])
+        return _State(x, self.layer.init(problem, x), first_move)
+
+    def forward(self, state: _State, problem: Problem) -> _State:
+        inner = self.layer(state.inner, problem)
+        return _State(inner.x, inner, state.first_move)
+
+    def iterate(self, state: _State, problem: Problem) -> Any:
+        return _unknowns(state.inner, self.kind)
+
+    def position(self, state: _State) -> Tensor:
+        return self.layer.position(state.inner)
+
+    def certify(self, state: _State, problem: Problem) -> Certificate:
+        move, size = _move(self.iterate(state, problem), self.iterate(self.forward(state, problem), problem))
+        # A small step shortens the first move as much as the last, so it cannot pass for convergence.
+        scale = torch.where(state.first_move > 0, size.minimum(state.first_move), size)
+        optimality = ratio(move + precision(state.x) * size, scale)  # a move lost to rounding must not count as none
+        residual = length(problem.residual(state.x))
+        unknown, never = torch.full_like(residual, math.nan), torch.full_like(residual, math.inf)
+        return Certificate(residual.square() / 2, residual, unknown, optimality, never)
+
+
+def _moving_fields(layer: Layer, before: Any, after: Any) -> Any:
+    """A named tuple for the real or complex tensors that an iteration replaces. Counters are left out."""
+    names = ["x"]
+    for name, old, new in zip(before._fields, before, after, strict=True):
+        if old is new or name in ("x", "k"):
+            continue
+        if not isinstance(new, Tensor) or new.shape != old.shape:
+            raise ValueError(
+                f"layer: Equilibrium needs a state of plain tensors, but {type(layer).__name__} rebuilds its {name!r}; "
+                "use FBS, FISTA or ADMM"
+            )
+        if new.is_floating_point() or new.is_complex():
+            names.append(name)
+    return namedtuple("Unknowns", names)
+
+
+def _unknowns(state: Any, kind: Any) -> Any:
+    """The moving fields of a state, each with one row for each sample."""
+    fields = kind(*(getattr(state, name) for name in kind._fields))
+    return map_state(lambda field: field.expand(len(state.x), *field.shape[1:]), fields)
+
+
+def _move(before: Any, after: Any) -> tuple[Tensor, Tensor]:
+    """The distance between two iterates, and the size of the first, over the fields that are shaped like x."""
+    pairs = [(old, new) for old, new in zip(before, after, strict=True) if old.shape == before.x.shape]
+    moves, sizes = zip(*((length(new - old), length(old)) for old, new in pairs), strict=True)
+    return torch.stack(moves).amax(0), torch.stack(sizes).amax(0)
+
+
+def _warn_if_unfinished(outcome: Outcome, tol: float) -> None:
+    failed = (outcome.status != Status.CONVERGED) & ((outcome.status != Status.MAX_ITER) | (tol > 0))
+    if count := int(failed.sum()):
+        causes = "; ".join(Status(code).advice for code in outcome.status[failed].unique().tolist())
+        warn(f"Equilibrium: {count} of {len(failed)} samples found no fixed point: {causes}", ConvergenceWarning)
