@@ -1,6 +1,7 @@
 """Networks that hold A and map b to x."""
 
 from .base import Recoverer
+from .convolutional import ConvLISTA as ConvLISTA
 from .learned import LearnedADMM, LearnedFBS, LearnedIHT, LearnedVAMP
 from .lista import ALISTA, LISTA, LISTACP
 
