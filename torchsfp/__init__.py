@@ -61,6 +61,7 @@ from .sets import (
 )
 from .solving import Path, Solution, Status, explain, path, solve
 from .training import SparseSignals, nmse_db
+from .training.filters import learn_filters
 from .unrolled import Unrolled
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ __all__ = [
     "gamma_max",
     "imaging",
     "is_l_stationary",
+    "learn_filters",
     "load",
     "multiple_sets",
     "nets",

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..tensors import ArrayLike, as_count, as_tensor, column, has_values, like, magnitude, power, real_dtype
 from .base import Operator
+from .filter_grid import draw_filters
 from .polyphase import merge_phases, split_phases
 from .products import Products
 from .ridge import Ridge
@@ -141,6 +142,15 @@ class ConvDictionary(Operator):
             return FourierRidge(None, None, gram[None], *sizes)
         values, vectors = torch.linalg.eigh(gram)
         return FourierRidge(values.relu()[None], vectors[None], None, *sizes)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the filters in a grid, and return the Matplotlib axes. It shows real parts, and a volume's middle slice."""
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots()[1]
+        draw_filters(self.filters, axes)
+        return axes
 
     def arguments(self) -> dict[str, Any]:
         mask = None if self.mask is None else self.mask.unflatten(-1, self.output_shape)
