@@ -33,3 +33,9 @@ def test_a_training_step(name, device):
 
     net = sfp.nets.ConvLISTA(1, 6, 2, 2, 2) if name == "ConvLISTA" else sfp.Equilibrium(sfp.FBS(), learn="threshold")
     close(step(net, device), step(net, torch.device("cpu")), 1e-2)
+
+
+def test_learning_filters(device):
+    here, there = (sfp.learn_filters(b, 3, 3, 0.5, steps=2, progress=False).filters for b in (B, B.to(device)))
+    assert there.device == device
+    close(there.cpu(), here, 1e-2)

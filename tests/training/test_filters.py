@@ -46,7 +46,9 @@ def test_bad_input_is_named(signals, size, weight, message):
         sfp.learn_filters(signals, 2, size, weight, steps=2, progress=False)
 
 
-@pytest.mark.parametrize(("shape", "drawn"), [((3, 1, 4, 2), (9, 5)), ((3, 3, 4, 2), (9, 5)), ((3, 2, 3, 4, 2), (9, 9))])
+@pytest.mark.parametrize(
+    ("shape", "drawn"), [((3, 1, 4, 2), (9, 5)), ((3, 3, 4, 2), (9, 5)), ((3, 2, 3, 4, 2), (9, 9))]
+)
 def test_the_picture_has_a_tile_for_each_filter(shape, drawn):
     filters = randn(*shape)
     image = sfp.ConvDictionary(filters, shape[2:]).plot(Figure().subplots()).images[0].get_array()

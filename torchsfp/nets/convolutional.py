@@ -31,7 +31,7 @@ class ConvLISTA(Module):
     boundary. All start as the same cosines, scaled to a norm of 1, so the untrained net is ISTA with a step of 1. The
     picture's mean is taken out first and put back at the end.
 
-    Call it as `(y, sigma, A=None)`. y is `(batch, channels, h, w)`, and the noise level sigma is a number or `(batch,)`.
+    Call it as `(y, sigma, A=None)`. y is `(batch, channels, h, w)`; the noise level sigma is a number or `(batch,)`.
     It returns pictures of y's shape. With an operator A on pictures, y is `(batch, *A.output_shape)`, the residual
     becomes Aᴴ(y − ADₖz)/‖A‖², and it returns `(batch, *A.input_shape)`. A complex picture counts as twice the channels.
 
@@ -107,8 +107,8 @@ class ConvLISTA(Module):
         thresholds, shape = like(self.thresholds(_levels(sigma, r)), r)[..., None, None], r.shape[-2:]
         strides = (self.stride, self.stride)
         # A stride is an ordinary convolution of the picture's phases, which a CPU does much faster.
-        analysis, synthesis = (split_phases(like(bank, r), strides) for bank in (self.analysis, self.synthesis))
-        analysis, synthesis = analysis.unbind(), synthesis.transpose(1, 2).flip(3, 4).unbind()
+        analysis = split_phases(like(self.analysis, r), strides).unbind()
+        synthesis = split_phases(like(self.synthesis, r), strides).transpose(1, 2).flip(3, 4).unbind()
 
         def synthesise(z: Tensor, k: int) -> Tensor:
             return merge_phases(conv2d(z, synthesis[k]), strides)[..., : shape[0], : shape[1]]

@@ -92,7 +92,8 @@ class ConvDictionary(Operator):
             block = _transform(maps.narrow(axis, first, count), grid).unsqueeze(axis)
             total = total + (block * spectra[first : first + count]).sum(axis - 1)
         signal = merge_phases(_invert(total, grid, x.is_complex()), self.stride)
-        return self._masked(signal[(..., *(slice(margin, None) for margin in self.margins))].flatten(axis))
+        kept: Any = (..., *(slice(margin, None) for margin in self.margins))
+        return self._masked(signal[kept].flatten(axis))
 
     def rmatvec(self, y: Tensor) -> Tensor:
         y, grid = self._masked(self._promoted(y)), self.input_shape[1:]
@@ -144,7 +145,7 @@ class ConvDictionary(Operator):
         return FourierRidge(values.relu()[None], vectors[None], None, *sizes)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the filters in a grid, and return the Matplotlib axes. It shows real parts, and a volume's middle slice."""
+        """Draw the filters' real parts in a grid, and return the Matplotlib axes. A volume shows its middle slice."""
         if axes is None:
             from matplotlib import pyplot
 
