@@ -132,3 +132,10 @@ def test_it_trains_in_a_plain_loop_and_leaves_the_random_state_alone():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_it_trains_through_the_mri_operator():
+    net, A = trained(2), imaging.Fourier(randn(8, 6, seed=1) > 0)
+    kspace = A(randn(3, 8, 6, dtype=torch.complex128))
+    assert net(kspace, SIGMA, A).shape == (3, 8, 6)
+    assert slope_error(lambda: net(kspace, SIGMA, A), list(net.parameters())) < 1e-5
