@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import imaging, nets, schedules, training
 from .data_consistency import DataConsistency
+from .equilibrium import Equilibrium
 from .errors import ConvergenceWarning, DesignWarning, ParameterWarning
 from .io import load, save
 from .layers import (
@@ -36,6 +37,7 @@ from .layers import (
     is_l_stationary,
 )
 from .operators import Identity, LinearOperator, Operator, Repeated, RowSharded, Stack, adjoint_error, as_operator
+from .operators.conv_dictionary import ConvDictionary
 from .penalties import L1, OSCAR, ElasticNet, GroupL1, L1MinusL2, LHalf, MonotoneLinear, Penalty, Slopes, TrendFilter
 from .problem import Problem, SplitProblem, gamma_max, multiple_sets, stationary_measurements
 from .sets import (
@@ -59,6 +61,7 @@ from .sets import (
 )
 from .solving import Path, Solution, Status, explain, path, solve
 from .training import SparseSignals, nmse_db
+from .training.filters import learn_filters
 from .unrolled import Unrolled
 
 if TYPE_CHECKING:
@@ -85,12 +88,14 @@ __all__ = [
     "Barycentric",
     "Bounds",
     "Box",
+    "ConvDictionary",
     "ConvergenceWarning",
     "DataConsistency",
     "DesignWarning",
     "DoseVolume",
     "DouglasRachford",
     "ElasticNet",
+    "Equilibrium",
     "ExtendedCQ",
     "GradientCQ",
     "GroupL1",
@@ -144,6 +149,7 @@ __all__ = [
     "gamma_max",
     "imaging",
     "is_l_stationary",
+    "learn_filters",
     "load",
     "multiple_sets",
     "nets",

@@ -21,7 +21,7 @@ from torchsfp.imaging.sinograms import without_stripes
 from torchsfp.tensors import widest
 
 SINGLE = torch.float32
-NETS = [name for name in sfp.nets.__all__ if name != "Recoverer"]
+NETS = [name for name in sfp.nets.__all__ if name not in ("Recoverer", "ConvLISTA")]
 
 
 def data(**sizes):

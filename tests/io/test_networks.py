@@ -14,7 +14,11 @@ from torchsfp.io.outputs import atomic
 
 A, b, _ = instance()
 STORED = Path(__file__).parents[1] / "data"
-NETS = {name: lambda name=name: getattr(sfp.nets, name)(A, 3) for name in sfp.nets.__all__ if name != "Recoverer"} | {
+NETS = {
+    name: lambda name=name: getattr(sfp.nets, name)(A, 3)
+    for name in sfp.nets.__all__
+    if name not in ("Recoverer", "ConvLISTA")
+} | {
     "complex": lambda: sfp.nets.LISTACP(randn(12, 20, dtype=torch.complex64), 2, selection=None),
     "learned matrix": lambda: sfp.nets.LearnedFBS(A, 2, learn_matrix=True),
     "sparse": lambda: sfp.nets.LearnedADMM(scipy.sparse.csr_array(A.numpy()), 2),

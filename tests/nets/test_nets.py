@@ -12,7 +12,9 @@ from tests.helpers import close, instance, randn, traces_whole
 from torchsfp import nets
 
 A, b, x = instance(20, 40, 4)
-every_net = pytest.mark.parametrize("kind", [getattr(nets, name) for name in nets.__all__ if name != "Recoverer"])
+every_net = pytest.mark.parametrize(
+    "kind", [getattr(nets, name) for name in nets.__all__ if name not in ("Recoverer", "ConvLISTA")]
+)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ SOLVERS = LAYERS | {
     "automatic feasibility": Example(lambda: None, feasibility),
 }
 ANY_MATRIX = {name: example for name, example in SOLVERS.items() if example.matrix == "any"}
-NETS = [getattr(sfp.nets, name) for name in sfp.nets.__all__ if name != "Recoverer"]
+NETS = [getattr(sfp.nets, name) for name in sfp.nets.__all__ if name not in ("Recoverer", "ConvLISTA")]
 
 
 @settings(max_examples=30)

@@ -15,7 +15,7 @@ from .arguments import find_config
 from .inputs import Orientation, as_device, by_name, read_matrix, read_signals
 from .report import DONE, say
 
-_NETS = {name: getattr(nets, name) for name in nets.__all__ if name != "Recoverer"}
+_NETS = {name: getattr(nets, name) for name in nets.__all__ if name not in ("Recoverer", "ConvLISTA")}
 
 
 def train(

@@ -18,6 +18,7 @@ from .methods.base import Method, Start, needs_a_layer
 from .methods.block_descent import BlockDescent
 from .methods.exact import Exact
 from .methods.first_order import FirstOrder, choose_layer
+from .methods.fourier_admm import FourierADMM
 from .methods.greedy import Greedy
 from .methods.joint import JointSupport
 from .methods.least_squares import LeastSquares
@@ -42,6 +43,7 @@ METHODS: tuple[type[Method], ...] = (
     Greedy,
     Splitting,
     NonConvex,
+    FourierADMM,
     Exact,
     Pursuit,
     WeightSearch,
