@@ -199,9 +199,11 @@ class PrimalDual(Layer):
         slope = ratio((length(pull) * length(x)).minimum(weighed[0] * weighed[1]) / 3, objective)
         optimality = (slope / 2 + (slope.square() / 4 + ratio((slack - rounding).relu(), objective)).sqrt()).square()
         if not problem.constrained:  # that neighbourhood shrinks with x, but a step of 1/L gains this much from any x
-            gain = length(pull).square() / problem.lipschitz(x)
+            noise = 4 * eps * self._sizes(state, problem)[1] * split.gain(x) * length(x)  # what rounding x adds to Kᴴy
+            gain = (length(pull) - noise).relu().square() / problem.lipschitz(x)
             if problem.A.is_matrix:  # and so does a move of one entry
-                gain = gain.maximum((pull.abs() / problem.A.column_norms(x)).nan_to_num(0, 0).amax(-1).square())
+                slopes = (pull.abs() - noise.unsqueeze(-1)).relu() / problem.A.column_norms(x)
+                gain = gain.maximum(slopes.nan_to_num(0, 0).amax(-1).square())
             optimality = optimality.maximum(ratio(gain / 2, objective).nan_to_num(math.nan, 0))
         misfit = ratio(residual, length(image))
         exact = (value <= 10 * rounding) & (problem.constrained | (value == 0) | (misfit < 100 * eps))

@@ -123,8 +123,8 @@ class RecoveryModule(LightningModule):
             x = split_items(batch, self.net).target
             self.net.prepare_for("objective" if x is None else "signal", x)
 
-    def forward(self, *inputs: Any, **named: Any) -> Any:
-        return self.net(*inputs, **named)
+    def forward(self, b: Any = None, *inputs: Any, **named: Any) -> Any:
+        return self.net(*(() if b is None else (b,)), *inputs, **named)
 
     def _terms(self, batch: Any, estimator: Callable[..., Tensor], **options: Any) -> Tensor:
         items = split_items(batch, self.net)
