@@ -41,7 +41,7 @@ class RowSharded(Operator):
             raise RuntimeError("RowSharded needs a process group: call torch.distributed.init_process_group first")
         local, ranks = as_operator(local_rows), _Ranks(group)
         data = [*local.buffers(), *local.parameters()]
-        finite = all(part.isfinite().all() for part in data if has_values(part))
+        finite = all(part.detach().sum().isfinite() for part in data if has_values(part))  # a sum needs no copy
         own = {
             "the shape of x": local.input_shape,
             "A's dtype": (local.dtype, local.needs_complex),
