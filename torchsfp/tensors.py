@@ -145,7 +145,7 @@ def length(x: Tensor) -> Tensor:
 
 def conjugate(x: Tensor) -> Tensor:
     """The complex conjugate. A lazy one would hand a parameter a gradient that torch's optimisers refuse."""
-    return x.conj_physical() if x.requires_grad and x.is_complex() else x.conj()
+    return x.conj_physical() if (x.requires_grad or torch.jit.is_tracing()) and x.is_complex() else x.conj()
 
 
 def modulus(x: Tensor) -> Tensor:
@@ -183,7 +183,8 @@ def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
     if x.is_complex():
         sizes = modulus(x)
         return x * ((sizes - threshold).relu() / nonzero(sizes))
-    if x.requires_grad or threshold.requires_grad:  # the backward pass of clamp costs several times as much
+    # The backward pass of clamp costs several times as much. A trace must not depend on whether there will be one.
+    if x.requires_grad or threshold.requires_grad or torch.jit.is_tracing():
         sign = x.detach().sign()
         return sign * torch.addcmul(-threshold, sign, x).relu()
     return x - torch.clamp(x, -threshold, threshold)

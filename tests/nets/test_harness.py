@@ -82,7 +82,7 @@ def test_frozen_it_is_the_same_map_and_a_snapshot(name, A):
 def test_vmap_and_trace(name, A, form):
     net, b = form(build(name, A)), measurements(A, 5)
     close(torch.func.vmap(net)(b), net(b), 1e-7)
-    close(torch.jit.trace(net, b[:2], check_trace=False)(b), net(b), 1e-7)
+    close(torch.jit.trace(net, b[:2])(b), net(b), 1e-7)
 
 
 @traces_whole
