@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..portable import eigh, eigvalsh
 from ..tensors import ArrayLike, as_count, as_tensor, column, has_values, like, magnitude, power, real_dtype
 from .base import Operator
 from .filter_grid import draw_filters
@@ -123,7 +124,7 @@ class ConvDictionary(Operator):
 
     def estimate_norm(self, like: Tensor) -> Tensor:
         gram = self._gram(self._promoted(like))  # leaving samples out can only lower the norm
-        return (gram.real if gram.shape[-1] == 1 else torch.linalg.eigvalsh(gram)).amax().sqrt()
+        return (gram.real if gram.shape[-1] == 1 else eigvalsh(gram)).amax().sqrt()
 
     def estimate_columns(self, like: Tensor) -> Tensor:
         if not self.is_circulant:
@@ -139,7 +140,7 @@ class ConvDictionary(Operator):
             return FourierRidge(gram.real[None, ..., 0], None, None, *sizes)
         if gram.requires_grad:  # eigenvectors have no gradient where eigenvalues tie, as in a tight frame
             return FourierRidge(None, None, gram[None], *sizes)
-        values, vectors = torch.linalg.eigh(gram)
+        values, vectors = eigh(gram)
         return FourierRidge(values.relu()[None], vectors[None], None, *sizes)
 
     def plot(self, axes: Any = None) -> Any:
