@@ -12,7 +12,17 @@ from .operators.base import flatten
 from .operators.convert import OperatorLike
 from .operators.ridge import conjugate_gradients
 from .problem import Problem
-from .tensors import ArrayLike, as_count, as_tensor, broadcast_shape, column, has_values, like, without_autocast
+from .tensors import (
+    ArrayLike,
+    as_count,
+    as_tensor,
+    broadcast_shape,
+    column,
+    has_values,
+    like,
+    real_rows,
+    without_autocast,
+)
 
 Map = Callable[[Tensor], Tensor]
 
@@ -81,10 +91,10 @@ class DataConsistency(Module):
         def inverse(right: Tensor) -> Tensor:
             # The steps are real, and sums over real pairs are twice as fast as those over complex numbers.
             def shifted(pairs: Tensor) -> Tensor:
-                return torch.addcmul(_pairs(normal(_like_rows(pairs, right))), shift, pairs)
+                return torch.addcmul(real_rows(normal(_like_rows(pairs, right))), shift, pairs)
 
             with without_autocast(right):
-                return _like_rows(conjugate_gradients(shifted, _pairs(right), steps), right)
+                return _like_rows(conjugate_gradients(shifted, real_rows(right), steps), right)
 
         with without_autocast(z):
             image = normal(start)
@@ -100,10 +110,6 @@ def _normal_map(A: Operator, like: Tensor) -> Map:
     """x ↦ AᴴAx on flat rows, by the operator's own `normal` if it has a shorter way."""
     own = getattr(type(A), "normal", None)
     return own(A, like) if own is not None else lambda x: A.rmatvec(A.matvec(x))
-
-
-def _pairs(rows: Tensor) -> Tensor:
-    return torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
 
 
 def _like_rows(pairs: Tensor, rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..operators.lanczos import random_direction, top_eigenvalue
 from ..penalties.analysis import AnalysisPenalty
 from ..problem import Certificate, Iterate, Problem
 from ..problem.certificate import by_rows
-from ..tensors import column, inner, length, like, nonzero, norm, precision, ratio
+from ..tensors import column, inner, length, like, magnitude, nonzero, precision, ratio
 from .base import Layer, Setting, counter
 
 _SETTLING = 100  # iterations, after which the steps change less and less
@@ -237,8 +237,7 @@ def _typical(lipschitz: Tensor, envelope: Tensor | None) -> Tensor:
 
 
 def _size(rows: Tensor) -> Tensor:
-    rows = rows.detach()
-    return norm(torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows).squeeze(-1)
+    return magnitude(rows.detach())
 
 
 def _split(problem: Problem) -> AnalysisPenalty | None:

@@ -95,10 +95,13 @@ class Choice:
                 verdict = verdict if method.delegates else "takes any samples that are left"
         return "\n".join(lines)
 
+    def _place(self, problem: Problem, start: Start, options: Options, first: int = 0) -> int:
+        """That of the first method, from `first` on, that does not decline."""
+        return next(p for p in range(first, len(METHODS)) if not self.methods[p].declines(problem, start, options))
+
     def chains(self, problem: Problem, start: Start, options: Options) -> bool:
         """Whether the chosen method can run a whole path in one call."""
-        chosen = next(method for method in self.methods if not method.declines(problem, start, options))
-        return isinstance(chosen, Exact) and not problem.A.batch_shape
+        return isinstance(self.methods[self._place(problem, start, options)], Exact) and not problem.A.batch_shape
 
     def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
@@ -116,7 +119,7 @@ class Choice:
             problem.rows(rows).map_data(lambda data, _: data.cpu()),
             replace(options, observer=Observer(first.x)),
         )
-        chosen = next(method for method in host.methods if not method.declines(part, first, quiet))
+        chosen = host.methods[host._place(part, first, quiet)]
         if type(chosen) in map(type, self.used) and not chosen.delegates and widest(start.x) == widest(first.x):
             return outcome
         found = map_state(lambda tensor: tensor.to(start.x.device), host.run(part, first, quiet))
@@ -128,7 +131,7 @@ class Choice:
 
     def run(self, problem: Problem, start: Start, options: Options, first: int = 0) -> Outcome:
         """Solve with the methods from place `first` on."""
-        place = next(p for p in range(first, len(METHODS)) if not self.methods[p].declines(problem, start, options))
+        place = self._place(problem, start, options, first)
         method = self.methods[place]
         self.used.add(method)
         outcome = method.run(problem, start, options)
