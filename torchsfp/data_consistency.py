@@ -21,6 +21,7 @@ from .tensors import (
     has_values,
     like,
     real_rows,
+    rows_like,
     without_autocast,
 )
 
@@ -91,10 +92,10 @@ class DataConsistency(Module):
         def inverse(right: Tensor) -> Tensor:
             # The steps are real, and sums over real pairs are twice as fast as those over complex numbers.
             def shifted(pairs: Tensor) -> Tensor:
-                return torch.addcmul(real_rows(normal(_like_rows(pairs, right))), shift, pairs)
+                return torch.addcmul(real_rows(normal(rows_like(pairs, right))), shift, pairs)
 
             with without_autocast(right):
-                return _like_rows(conjugate_gradients(shifted, real_rows(right), steps), right)
+                return rows_like(conjugate_gradients(shifted, real_rows(right), steps), right)
 
         with without_autocast(z):
             image = normal(start)
@@ -110,10 +111,6 @@ def _normal_map(A: Operator, like: Tensor) -> Map:
     """x ↦ AᴴAx on flat rows, by the operator's own `normal` if it has a shorter way."""
     own = getattr(type(A), "normal", None)
     return own(A, like) if own is not None else lambda x: A.rmatvec(A.matvec(x))
-
-
-def _like_rows(pairs: Tensor, rows: Tensor) -> Tensor:
-    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)).contiguous()) if rows.is_complex() else pairs
 
 
 class _Implicit(torch.autograd.Function):
