@@ -8,7 +8,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling modules as they are first imported is much quicker than compiling all that pip installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest bench planning interop api
+.PHONY: demo test lint pytest bench planning interop
 
 demo: .venv/installed
 	$(BIN)/torchsfp demo
@@ -45,9 +45,6 @@ planning: .venv-planning/installed
 
 interop: .venv-interop/installed
 	.venv-interop/bin/pytest -q tests/interop/test_deepinv.py
-
-api: .venv/installed
-	$(BIN)/python docs/make_api.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

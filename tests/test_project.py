@@ -9,7 +9,6 @@ import sys
 
 import pytest
 
-from docs.make_api import reference
 from tests.docs import ROOT, run_page
 from torchsfp.errors import require
 
@@ -69,10 +68,6 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ImportError, match=r"pip install .*\[hdf5\]"):
         require("h5py", "A v7.3 .mat file")
-
-
-def test_the_api_reference_is_current():
-    assert (ROOT / "docs/api.md").read_text() == reference(), "run make api"
 
 
 @pytest.mark.parametrize("page", PAGES)
