@@ -1,5 +1,6 @@
 """Keeping autocast and TF32 away from a solve, whose certificate needs every bit of the tensors' own precision."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,10 @@ class _Shortcuts:
     lock = threading.Lock()
     users = 0
     restore: Callable[[], None] | None = None
+
+
+if hasattr(os, "register_at_fork"):  # the thread that held the lock does not exist in the child
+    os.register_at_fork(after_in_child=lambda: setattr(_Shortcuts, "lock", threading.Lock()))
 
 
 def _switch_off() -> Callable[[], None]:

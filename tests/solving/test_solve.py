@@ -1,8 +1,9 @@
 """The behaviour of `solve`, apart from any one method."""
 
 import math
-import multiprocessing
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -155,15 +156,5 @@ def test_a_matrix_changed_in_place_is_seen(method):
     close(sfp.solve(problem, method).x, sfp.solve(lasso(A.clone(), b), method).x)
 
 
-def _solve_in_worker(seed):
-    return sfp.solve(lasso(*instance(batch=64, seed=seed)[:2])).x.numpy()
-
-
 def test_solving_from_threads_and_after_a_fork():
-    expected = np.stack([_solve_in_worker(seed) for seed in range(4)])
-    with ThreadPoolExecutor(4) as pool:
-        np.testing.assert_allclose(np.stack(list(pool.map(_solve_in_worker, range(4)))), expected, atol=1e-10)
-    if "fork" in multiprocessing.get_all_start_methods():
-        options = {"num_workers": 2, "timeout": 120, "multiprocessing_context": "fork"}
-        loader = torch.utils.data.DataLoader(range(4), batch_size=None, collate_fn=_solve_in_worker, **options)
-        np.testing.assert_allclose(np.stack(list(loader)), expected, atol=1e-10)
+    subprocess.run([sys.executable, "-m", "tests.solving.forking"], check=True, cwd=Path(__file__).parents[2])
