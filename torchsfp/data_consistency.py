@@ -29,19 +29,29 @@ Map = Callable[[Tensor], Tensor]
 
 
 class DataConsistency(Module):
-    """argmin ½‖Ax − b‖² + (weight/2)‖x − z‖², by conjugate gradients from z: the step of MoDL (Aggarwal et al., 2019).
+    """Pulls an estimate z towards the measurements, as the least-squares step of a model-based network.
 
-    Call it as `(z, A, b)`, with z `(..., *A.input_shape)` and b `(..., *A.output_shape)`. It returns x, shaped like z.
-    The gradient is that of the exact minimiser, and reaches z, b, the weight and A's own tensors. The backward pass
-    is one more solve, so no iterate is kept. A second derivative raises an error.
+        x = argmin ½‖Ax − b‖² + (weight/2)‖x − z‖²
 
-        >>> step = sfp.DataConsistency(weight=1.0)
-        >>> step(torch.zeros(2), torch.eye(2), torch.tensor([2.0, 4.0])).tolist()
-        [1.0, 2.0]
+    It runs conjugate gradients from z. The gradient is that of the exact minimiser, and reaches z, b, the weight and
+    A's own tensors. The backward pass is one more solve, so no iterate is kept. A second derivative raises an error.
 
     Args:
-        weight: positive; a scalar or one per sample. It trains, through a factor that starts at 1.
-        max_iter: the steps in each direction. About 4·‖A‖/√weight of them give three digits.
+        weight: positive; a scalar or one per sample, `(...)`. It trains, through a factor that starts at 1.
+        max_iter: the conjugate-gradient steps in the forward pass, and again in the backward pass. About 4·‖A‖/√weight
+            of them give three digits.
+
+    Returns:
+        Called as `step(z, A, b)`, with z `(..., *A.input_shape)` and b `(..., *A.output_shape)`, it gives x in z's
+        shape.
+
+    References:
+        Aggarwal et al. (2019), where it is the data-consistency step of MoDL.
+
+    Example:
+        >>> step = sfp.DataConsistency(weight=1.0)
+        >>> step(torch.zeros(2), torch.eye(2), torch.tensor([2.0, 4.0])).tolist()  # halfway from z to b
+        [1.0, 2.0]
     """
 
     initial_weight: Tensor
@@ -81,7 +91,16 @@ class DataConsistency(Module):
         return self.solve(rows, _normal_map(A, rows), back_projection).unflatten(-1, A.input_shape)
 
     def solve(self, z: Tensor, normal: Map, back_projection: Tensor) -> Tensor:
-        """The same on flat rows, given the map AᴴA and Aᴴb, which a network forms once for all its steps."""
+        """The same step on flat rows, for a network that forms AᴴA and Aᴴb once for all its steps.
+
+        Args:
+            z: the estimate, `(..., n)`.
+            normal: the function x ↦ AᴴAx, on rows `(..., n)`.
+            back_projection: Aᴴb, `(..., n)`.
+
+        Returns:
+            x, `(..., n)`.
+        """
         own = tuple(self.initial_weight.shape)
         if own and (len(own) >= z.ndim or broadcast_shape(own, z.shape[:-1]) != z.shape[:-1]):
             raise ValueError(f"weight has shape {own}, but must be a scalar or one per sample, {tuple(z.shape[:-1])}")

@@ -16,14 +16,29 @@ _CORRELATION = 0.98  # of neighbouring pixels
 
 
 class BlockSensing(ImageOperator):
-    """Measures every block with one matrix, giving `(..., rows, columns, measurements)`.
+    """Block compressed sensing, which cuts an image into square blocks and measures each with the same matrix.
 
-    An image is padded with zeros to whole blocks. With orthonormal rows and no padding, the operator is a tight frame.
+        bᵢⱼ = Φ·vec(block i, j of x)
+
+    An image is padded with zeros to whole blocks. With orthonormal rows and no padding, the operator is a tight frame,
+    which means that AAᴴ = I.
 
     Args:
-        ratio: measurements for each pixel of a random matrix with orthonormal rows, 0.25 by default.
-        block: the side of a block: 32 by default, or what the matrix implies.
-        matrix: your own, `(measurements, block²)`, for pixels in row order. An `nn.Parameter` is trainable.
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+        ratio: measurements for each pixel, 0.25 by default. Φ is then a random matrix with orthonormal rows. Leave it
+            out if you give `matrix`.
+        block: the side of a block in pixels. By default 32, or what `matrix` implies.
+        seed: decides the random matrix.
+        matrix: your own real Φ, `(measurements, block²)`, for pixels in row order. An `nn.Parameter` is trainable.
+
+    Returns:
+        Called on images `(..., height, width)`, it gives `(..., rows, columns, measurements)`, with a vector for each
+        block.
+
+    Example:
+        >>> A = imaging.BlockSensing((16, 24), ratio=0.25, block=8)
+        >>> A(torch.rand(5, 16, 24)).shape
+        torch.Size([5, 2, 3, 16])
     """
 
     matrix: Tensor
@@ -72,7 +87,14 @@ class BlockSensing(ImageOperator):
         self.frame_bound = 1.0 if self.orthonormal and not any(self.padding) else None
 
     def resized(self, shape: Sequence[int]) -> Self:
-        """The same measurements of each block, for images of another shape."""
+        """Makes the operator that measures each block in the same way, for images of another shape.
+
+        Args:
+            shape: of one sample, `(height, width)` or `(channels, height, width)`.
+
+        Returns:
+            A `BlockSensing` that shares this one's matrix.
+        """
         return self._with(shape, self.matrix, self.orthonormal)
 
     def whitened(self, b: Tensor) -> tuple[Self, Tensor]:

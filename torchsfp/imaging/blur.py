@@ -43,19 +43,25 @@ class Unbounded(ImageOperator):
 
 
 class Blur(ImageOperator):
-    """Convolution that mirrors the picture at its edges, as `scipy.ndimage.convolve` does.
+    """Blurs a picture with a kernel, and mirrors the picture at its edges as `scipy.ndimage.convolve` does.
 
-    It maps pictures `(..., *shape)` to blurred ones of the same shape. `reconstruct` assumes nothing beyond the edges:
-    it solves for the scene there too, and returns the part that is in view. So it suits a real photograph.
+        b = kernel ∗ x
 
+    `reconstruct` assumes nothing beyond the edges: it solves for the scene there too, and returns the part that is in
+    view. So this operator suits a real photograph, where `Convolution` does not.
+
+    Args:
+        kernel: `(rows, columns)`, or `(..., rows, columns)` with one for each sample. Its centre is at (rows // 2,
+            columns // 2). It gets a gradient.
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+
+    Returns:
+        Called on pictures `(..., *shape)`, it gives blurred ones of the same shape.
+
+    Example:
         >>> A = imaging.Blur(torch.ones(1, 3) / 3, (1, 4))
         >>> A(torch.tensor([[3.0, 0, 0, 0]])).round().abs().tolist()
         [[2.0, 1.0, 0.0, 0.0]]
-
-    Args:
-        kernel: `(rows, columns)`, or `(..., rows, columns)` with one for each sample. Its centre is at
-            (rows // 2, columns // 2). It gets a gradient.
-        shape: `(height, width)` or `(channels, height, width)`.
     """
 
     def __init__(self, kernel: ArrayLike, shape: Sequence[int]) -> None:

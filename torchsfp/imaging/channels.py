@@ -12,16 +12,20 @@ from ..batched import Module
 class Channels(Module):
     """Lets a network on real `(batch, channels, h, w)` serve as a `prox` or a denoiser, for complex pictures too.
 
-    Call it with images `(batch, h, w)` or `(batch, channels, h, w)`, and it returns their shape and dtype. The
-    network sees one channel for each real one, and two for each complex one: the real part, then the imaginary.
+    The network sees one channel for each real one, and two for each complex one: the real part, then the imaginary.
 
+    Args:
+        module: the network, which must keep its input's shape. If it requires a second argument, that is the noise
+            level or the threshold: `(batch,)`, or a map `(batch, channels, h, w)` with the pictures' own channels.
+
+    Returns:
+        Called on images `(batch, h, w)` or `(batch, channels, h, w)`, and on the level if the network requires one, it
+        gives images of the same shape and dtype.
+
+    Example:
         >>> prox = imaging.Channels(torch.nn.Conv2d(2, 2, 3, padding=1))
         >>> prox(torch.ones(4, 8, 8, dtype=torch.complex64)).shape
         torch.Size([4, 8, 8])
-
-    Args:
-        module: it must keep its input's shape. If it requires a second argument, that is the noise level or the
-            threshold: `(batch,)`, or a map `(batch, channels, h, w)` with the pictures' own channels.
     """
 
     def __new__(cls, module: nn.Module | None = None) -> Self:

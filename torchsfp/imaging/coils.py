@@ -81,17 +81,31 @@ def coil_maps(
     threshold: float = 0.02,
     crop: float = 0.8,
 ) -> Tensor:
-    """Sensitivities by ESPIRiT (Uecker et al., 2014), from centred k-space `(..., coils, height, width)`.
+    """Estimates how sensitive each MRI receiver coil is at each pixel, by ESPIRiT.
 
-    They have its shape or, for several sets, `(..., sets, coils, height, width)`; then pass `sets` to `Fourier` too.
-    Each sample's fully sampled centre is found from its zeros. The work is done on the CPU, and has no gradient.
+    It uses the fully sampled centre of k-space, which it finds for each sample from the zeros around it. That centre
+    must be at least 6 samples wide. The work is done on the CPU, and has no gradient.
 
     Args:
-        sets: 2 where the object is wider than the field of view, so that it folds over.
-        dims: 3 for a volume.
-        calibration: the longest side of the centre that is used.
-        threshold: the least singular value that counts as signal, against the largest.
-        crop: a map is zero where its eigenvalue is below this.
+        kspace: centred, `(..., coils, height, width)`, with zeros where nothing was measured.
+        sets: how many sets of maps. Take 2 where the object is wider than the field of view, so that it folds over, and
+            then pass `sets` to `Fourier` too.
+        dims: 2, or 3 for a volume `(..., coils, depth, height, width)`.
+        calibration: the longest side of the centre that is used, in samples.
+        threshold: the least singular value of the calibration matrix that counts as signal, as a share of the largest.
+        crop: a map is zero where its eigenvalue, which is near 1 inside the object, is below this.
+
+    Returns:
+        Complex maps of `kspace`'s shape or, for several sets, `(..., sets, coils, height, width)`.
+
+    References:
+        Uecker et al. (2014).
+
+    Example:
+        >>> kspace = torch.fft.fftshift(torch.fft.fft2(torch.rand(4, 1, 1) * torch.rand(16, 16)), (1, 2))
+        >>> maps = imaging.coil_maps(kspace)
+        >>> maps.shape, round(float(maps[:, 8, 8].norm()), 3)  # the squares sum to 1 over the coils
+        (torch.Size([4, 16, 16]), 1.0)
     """
     kspace = as_tensor(kspace, "kspace")
     if kspace.requires_grad and torch.is_grad_enabled():

@@ -12,9 +12,25 @@ from .base import ImageOperator, image_shape
 
 
 class Convolution(ImageOperator):
-    """Circular convolution with a kernel `(..., rows, columns)`, whose centre is at (rows // 2, columns // 2).
+    """Blurs a picture with a kernel that wraps around the edges, which is circular convolution.
 
-    The edges of a photograph do not wrap around: use `Blur` for one.
+        b = F⁻¹(F(kernel)·F(x)), where F is the 2-D Fourier transform
+
+    It is diagonal in the Fourier basis, so ADMM's linear step has a closed form. The edges of a photograph do not wrap
+    around: use `Blur` for one.
+
+    Args:
+        kernel: `(rows, columns)`, or `(..., rows, columns)` with one for each sample, and no larger than the picture.
+            Its centre is at (rows // 2, columns // 2).
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+
+    Returns:
+        Called on pictures `(..., *shape)`, it gives blurred ones of the same shape.
+
+    Example:
+        >>> A = imaging.Convolution(torch.ones(1, 3) / 3, (1, 4))
+        >>> A(torch.tensor([[3.0, 0, 0, 0]])).round().abs().tolist()  # some light wraps to the last pixel
+        [[1.0, 1.0, 0.0, 1.0]]
     """
 
     kernel: Tensor

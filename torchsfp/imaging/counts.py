@@ -26,10 +26,27 @@ class Readings(NamedTuple):
 
 
 def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> Tensor:
-    """−log((counts − dark)/(flat − dark)), for counts `(views, ...)`. Several flat or dark frames are averaged.
+    """Turns a CT detector's raw counts into the line integrals that `Radon` models.
 
-    A dead detector, whose flat is not above its dark, takes its value from the nearest live ones in its row. So does
-    a reading of zero among bright ones. A zero among dim ones is a starved ray, and counts as half a photon.
+        p = −log((counts − dark)/(flat − dark))
+
+    A dead detector, whose flat is not above its dark, takes its value from the nearest live ones in its row. So does a
+    reading of zero among bright ones. A zero among dim ones is a starved ray, and counts as half a photon. Where the
+    counts are whole photons, half a count is added to each, which takes out the bias of the logarithm.
+
+    Args:
+        counts: `(views, ..., detectors)`.
+        flat: the counts with the beam on and no object. A number, one frame `(..., detectors)`, or several frames along
+            a first axis, which are averaged.
+        dark: the counts with the beam off, in any of the same forms.
+
+    Returns:
+        The line integrals, in the shape of `counts`.
+
+    Example:
+        >>> p = imaging.line_integrals(torch.full((3, 4), 600.0), flat=1100.0, dark=100.0)
+        >>> round(float(p[0, 0]), 3)  # half of the beam gets through, so p = log 2
+        0.693
     """
     counts = as_tensor(counts, "counts")
     frames = []

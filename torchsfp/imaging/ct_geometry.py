@@ -18,10 +18,30 @@ _LEAST_OVERLAP = 6  # detectors that a view must share with its opposite
 
 @torch.no_grad()
 def find_centre(sinogram: ArrayLike, angles: ArrayLike) -> float:
-    """The detector on the axis of a parallel beam, for `Radon`'s `centre`. Slices `(..., views, detectors)` share it.
+    """Finds the detector that lies on the axis of rotation of a parallel-beam CT scan.
 
-    Over a full turn opposite views are matched, so the axis may be near an edge. Otherwise the object's centre of
-    mass circles the axis or, if the object leaves the view, the first and last views must be about 180° apart.
+    Over a full turn, opposite views are matched, so the axis may be near an edge. Otherwise it uses the fact that the
+    object's centre of mass circles the axis. If the object leaves the view, the first and last views must be about 180°
+    apart, and it takes the axis at which the half turn joins its mirror image most smoothly.
+
+    Args:
+        sinogram: line integrals `(..., views, detectors)`, with three views or more. Slices share one axis.
+        angles: of the views in degrees, `(views,)`.
+
+    Returns:
+        The detector's position, counting from 0 and with a fraction, for `Radon`'s `centre`.
+
+    Raises:
+        ValueError: if the object leaves the view and no two views mirror each other.
+
+    References:
+        Vo et al. (2014), for the smoothest join.
+
+    Example:
+        >>> x = torch.nn.functional.pad(torch.ones(8, 6), (9, 9, 6, 10))
+        >>> A = imaging.Radon((24, 24), 30, centre=20.5)
+        >>> round(imaging.find_centre(A(x), A.angles), 1)
+        20.5
     """
     sinogram, angles = as_tensor(sinogram, "sinogram").cpu().double(), as_tensor(angles, "angles").cpu().double()
     if sinogram.ndim < 2 or angles.shape != sinogram.shape[-2:-1] or len(angles) < 3:

@@ -53,7 +53,23 @@ def _read_dicom(path: FilePath) -> Tensor:
 
 
 def read_images(folder: FilePath) -> dict[str, Tensor]:
-    """Every picture in a folder, by file name, in grey from 0 to 1."""
+    """Reads every picture in a folder, in grey from 0 to 1.
+
+    It takes PNG, JPEG, TIFF, BMP and DICOM files, the last with the extra `scans`. An 8-bit picture is divided by 255,
+    and a deeper one by its maximum. A DICOM image is scaled from its least value, or from air for CT, to its greatest.
+
+    Args:
+        folder: its subfolders and hidden files are not read.
+
+    Returns:
+        A dict from each file's name to a float32 tensor `(height, width)`, in the order of the names.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("L", (3, 2), 255).save("white.png")
+        >>> imaging.read_images(".")["white.png"].tolist()
+        [[1.0, 1.0, 1.0], [1.0, 1.0, 1.0]]
+    """
     paths = sorted(path for path in Path(folder).glob("[!.]*") if path.suffix.lower() in _SUFFIXES)
     if not paths:
         raise ValueError(f"{folder} holds no pictures ({', '.join(_SUFFIXES)})")
@@ -61,7 +77,24 @@ def read_images(folder: FilePath) -> dict[str, Tensor]:
 
 
 class ImageCrops(Signals):
-    """Training pairs for `fit`: random crops of grey images, zoomed, flipped and transposed, and measured by A."""
+    """An endless source of training pairs for `fit`, made by measuring random crops of your pictures.
+
+        b = A(crop) + noise
+
+    Each crop comes from a picture that is zoomed, flipped and transposed at random. `sample(count, seed)` draws pairs
+    (b, x), as for `SparseSignals`.
+
+    Args:
+        A: an operator on images. Its `input_shape` is the shape of a crop.
+        images: grey pictures, each `(height, width)` and on both sides at least as long as a crop's longer side.
+        snr_db: the noise has the standard deviation std(Ax)·10^(−snr_db/20). None means no noise.
+
+    Example:
+        >>> crops = imaging.ImageCrops(imaging.BlockSensing((8, 8), block=8), [torch.rand(20, 30)])
+        >>> b, x = crops.sample(3, seed=0)
+        >>> b.shape, x.shape
+        (torch.Size([3, 1, 1, 16]), torch.Size([3, 8, 8]))
+    """
 
     def __init__(self, A: OperatorLike, images: Sequence[Any], *, snr_db: float | None = None) -> None:
         super().__init__(A, snr_db=snr_db)
@@ -98,7 +131,22 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
 
 
 def psnr(estimate: Tensor, image: Tensor, *, peak: float = 1.0) -> Tensor:
-    """The peak signal-to-noise ratio in decibels, over the last two dimensions. 8-bit images need `peak=255`."""
+    """The peak signal-to-noise ratio of pictures in decibels, where higher is better.
+
+        10·log₁₀(peak²/mean|estimate − image|²)
+
+    Args:
+        estimate: `(..., height, width)`, real or complex.
+        image: the truth, which broadcasts against `estimate`.
+        peak: the brightest value that a pixel can have. 8-bit images need 255.
+
+    Returns:
+        One value for each picture, `(...)`.
+
+    Example:
+        >>> round(float(imaging.psnr(torch.full((4, 4), 0.1), torch.zeros(4, 4))), 2)
+        20.0
+    """
     estimate, image = as_tensor(estimate, "estimate"), as_tensor(image, "image")
     return 10 * torch.log10(peak**2 / (estimate - image).abs().square().mean((-2, -1)))
 

@@ -40,17 +40,48 @@ class PlaneDenoiser(Module):
 
 
 class SlidingDCT(PlaneDenoiser):
-    """Shrinks the cosine transform of overlapping 8×8 patches, and averages them. It needs no training."""
+    """A denoiser that needs no training, and shrinks the cosine transform of overlapping 8×8 patches.
+
+        c ↦ c·c⁴/(c⁴ + (2.4·level)⁴), for each coefficient c but the patch's mean
+
+    The patches are then averaged, and one that keeps fewer coefficients counts for more.
+
+    Returns:
+        Called as `denoiser(images, level)`, it gives denoised images of the same shape. `images` is
+        `(batch, channels, height, width)`, real or complex. `level` is a tensor with the noise's standard deviation,
+        `(batch,)` or a map that broadcasts against the images.
+
+    Example:
+        >>> noisy = 0.1 * torch.randn(1, 1, 16, 16)
+        >>> bool(imaging.SlidingDCT()(noisy, torch.tensor([0.1])).std() < 0.05)
+        True
+    """
 
     def denoise(self, planes: Tensor, level: Tensor) -> Tensor:
         return _shrink_patches(planes, level, stride=2)
 
 
 class Prior(PlaneDenoiser):
-    """The trained denoiser that ships with the library.
+    """The trained denoiser that ships with the library, a small U-Net that is told the noise level.
+
+    It was trained on photographs that are offered for non-commercial research and education. `SlidingDCT` has had no
+    training.
 
     Args:
         weights: "general", or "blocks" for those that were tuned to random block sensing. None starts untrained.
+
+    Returns:
+        Called as `denoiser(images, level)`, it gives denoised images of the same shape. `images` is
+        `(batch, channels, height, width)`, real or complex. `level` is a tensor with the noise's standard deviation,
+        `(batch,)` or a map that broadcasts against the images.
+
+    References:
+        Martin et al. (2001), for the Berkeley pictures that it was trained on.
+
+    Example:
+        >>> noisy = 0.5 + 0.1 * torch.randn(1, 1, 16, 16)
+        >>> bool(imaging.Prior()(noisy, torch.tensor([0.1])).std() < 0.05)
+        True
     """
 
     def __init__(self, weights: str | None = "general") -> None:

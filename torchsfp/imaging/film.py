@@ -10,18 +10,24 @@ from ..tensors import as_count
 
 
 class Film(Operator):
-    """Joins the last axis of A's batch into one sample, so that a penalty can act along time.
+    """Makes a sequence of frames into one sample, so that a penalty can act along time.
 
-    It maps `(..., frames, *A.input_shape)` to `(..., frames, *A.output_shape)`. Frame t meets A's mask, coils,
-    trajectory or kernel number t, or the one that all frames share.
+        bₜ = Aₜxₜ, for each frame t
 
-        >>> masks = torch.stack([imaging.line_mask((8, 8), 2, seed=frame) for frame in range(5)])
-        >>> imaging.Film(imaging.Fourier(masks)).input_shape
-        (5, 8, 8)
+    The last axis of A's batch becomes the frames. Frame t meets A's mask, coils, trajectory or kernel number t, or the
+    one that all frames share.
 
     Args:
         A: an operator on one frame, with data of batch shape `(..., frames)`.
-        frames: how many there are, if all of A's data is shared.
+        frames: how many there are. It is needed only if all of A's data is shared.
+
+    Returns:
+        Called on `(..., frames, *A.input_shape)`, it gives `(..., frames, *A.output_shape)`.
+
+    Example:
+        >>> masks = torch.stack([imaging.line_mask((8, 8), 2, seed=frame) for frame in range(5)])
+        >>> imaging.Film(imaging.Fourier(masks)).input_shape
+        (5, 8, 8)
     """
 
     def __init__(self, A: Operator, frames: int | None = None) -> None:

@@ -15,9 +15,11 @@ from .channels import Channels
 
 
 class MriNet(Module):
-    """MoDL (Aggarwal et al., 2019): x = Aᴴb, then x = DataConsistency(denoiser(x)), `depth` times with shared weights.
+    """An MRI network that alternates your denoiser with a step towards the measurements, as MoDL does.
 
-    Call it as `(kspace, mask, coils)`. It returns complex images `(batch, h, w)`, in the scale of k-space.
+        x = Aᴴb, and then x ← DataConsistency(denoiser(x), A, b), `depth` times with shared weights
+
+    Call it as `net(kspace, mask, coils)`.
 
     - `kspace` is centred, `(batch, coils, h, w)`. It is complex, or has fastMRI's last axis of 2.
     - `mask` is `(batch, h, w)`, or `(batch, 1, h, w)`, or fastMRI's `(batch, 1, 1, w, 1)`. Any axis may be 1, and
@@ -25,16 +27,26 @@ class MriNet(Module):
       even where it is 0.
     - `coils` has the shape of `kspace`, or is shared. It may be left out for one coil.
 
+    Args:
+        denoiser: a module that maps real `(batch, 2, h, w)`, the real and imaginary parts, to the denoised picture in
+            the same shape.
+        depth: how many times the two alternate.
+        weight: how strongly x is held to the denoised picture, as for `DataConsistency`. It trains. The default suits
+            maps whose squares sum to 1 over the coils.
+        max_iter: the conjugate-gradient steps of each `DataConsistency`. The default suits those maps too.
+        checkpoint: run the denoiser again in the backward pass, so that only one pass of it is held at a time.
+
+    Returns:
+        Calling it gives complex images `(batch, h, w)`, in the scale of k-space.
+
+    References:
+        Aggarwal et al. (2019).
+
+    Example:
         >>> net = imaging.MriNet(torch.nn.Conv2d(2, 2, 3, padding=1), depth=2)
         >>> kspace, coils = torch.randn(2, 3, 4, 8, 8, dtype=torch.complex64)
         >>> net(kspace, torch.rand(3, 8, 8) < 0.5, coils).shape
         torch.Size([3, 8, 8])
-
-    Args:
-        denoiser: maps real `(batch, 2, h, w)` to the denoised picture, of the same shape.
-        depth: how many times the two alternate.
-        weight: as for `DataConsistency`, and so is `max_iter`. The defaults suit maps whose squares sum to 1.
-        checkpoint: run the denoiser again in the backward pass, so that one pass of it is held at a time.
     """
 
     def __init__(

@@ -22,15 +22,27 @@ from .radon import Radon, RampFilter
 
 
 class ConvProx(Module):
-    """x − threshold·CNN(x), for images of any size, each channel on its own. It starts as the identity.
+    """A small convolutional network that takes the place of a proximal operator, for images of any size.
 
-    The convolutions run at half resolution on 2×2 tiles, which is four times cheaper, and have no bias, so that
-    scaling the image scales the result.
+        prox(x, threshold) = x − threshold·CNN(x)
+
+    It starts as the identity, and treats each channel on its own. The convolutions run at half resolution on 2×2 tiles,
+    which is four times cheaper. They have no bias, so scaling the image scales the result.
 
     Args:
         width: the number of feature maps.
-        convolutions: how many 3×3 convolutions there are.
+        convolutions: how many 3×3 convolutions there are, at least 2.
         is_complex: take complex images, as two real planes.
+        seed: decides the first weights.
+
+    Returns:
+        Called as `prox(x, threshold)`, with x `(..., height, width)` and a threshold that broadcasts against it, it
+        gives images of x's shape.
+
+    Example:
+        >>> x = torch.rand(2, 9, 12)
+        >>> torch.equal(imaging.ConvProx(width=4)(x, torch.tensor(1.0)), x)  # untrained
+        True
     """
 
     @built_on_host
@@ -68,14 +80,29 @@ class ConvProx(Module):
 
 
 class ImagingNet(Recoverer):
-    """Forward-backward steps with a learned convolutional prox in each, ending on a step towards the data.
+    """An unrolled network for images that trains from scratch, with a convolutional prox in each layer.
 
-    It starts as gradient descent on the data term; for `Radon`, with the ramp filter as a preconditioner. With
-    `BlockSensing` it sets out from the best linear estimate, takes the measurements of an image of any size, and
-    returns whole blocks.
+        x⁺ = proxₖ(y − stepₖ·Aᴴ(Ay − b)), where y is x with momentum
+
+    It ends on one more step towards the data. Untrained, it is gradient descent on the data term; for `Radon`, with the
+    ramp filter as a preconditioner. With `BlockSensing` it sets out from the best linear estimate, takes the
+    measurements of an image of any size, and returns whole blocks.
 
     Args:
-        prox: a `ConvProx` by default.
+        A: an operator on images.
+        depth: the number of layers.
+        prox: a module that is called with x or `(x, threshold)`, of which each layer gets a copy. By default a
+            `ConvProx`.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+
+    Returns:
+        Called on b `(..., *A.output_shape)`, it gives images `(..., *A.input_shape)`. It takes the options of
+        `Recoverer.forward`.
+
+    Example:
+        >>> A = imaging.Inpainting(torch.rand(8, 8) < 0.5)
+        >>> imaging.ImagingNet(A, depth=2)(A(torch.rand(3, 8, 8))).shape
+        torch.Size([3, 8, 8])
     """
 
     inverse: Tensor | None

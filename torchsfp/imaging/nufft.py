@@ -26,17 +26,34 @@ from .coils import Coils
 
 
 class NUFFT(Coils):
-    """The Fourier transform at any points, times the roots of their density weights. It needs the extra `scans`.
+    """MRI along any trajectory, such as spokes or a spiral, by the non-uniform Fourier transform.
 
-    On the points of a full grid it equals `Fourier`. `pack` weights raw samples alike, and the adjoint of the result
-    is the gridding reconstruction. The transform itself runs on the CPU.
+        bⱼ = √(wⱼ/N)·Σₚ xₚ·exp(−2πi·kⱼ·p)
+
+    Here kⱼ is a point of k-space, wⱼ its density weight, and p runs over the N pixels, counted from the middle one. On
+    the points of a full grid it equals `Fourier`. `pack` weights raw samples alike, and the adjoint of the result is
+    the gridding reconstruction. The transform runs on the CPU through FINUFFT, so it needs the extra `scans`.
 
     Args:
-        points: `(..., 2)`, or `(..., 3)` for a volume: cycles for each pixel along each axis, from −0.5 to 0.5.
-            They get a gradient. To train them in an operator that is kept, pass an `nn.Parameter`.
-        weights: each point's share of k-space, at any scale. By default they are estimated.
-        coils: as for `Fourier`, and so is `sets`.
+        points: `(..., 2)`, or `(..., 3)` for a volume: cycles for each pixel along each axis, from −0.5 to 0.5. They
+            get a gradient. To train them in an operator that is kept, pass an `nn.Parameter`.
+        shape: of one sample, `(height, width)` or `(depth, height, width)`, with channels in front if there are any.
+        weights: each point's share of k-space at any scale, `points.shape[:-1]`. By default they are estimated.
+        coils: sensitivities `(coils, height, width)`, shared or with batch dimensions in front.
+        sets: more than 1 takes coils `(sets, coils, height, width)` from `coil_maps`. x then has an image for each set.
         batch_dims: how many of the points' first axes are the batch: 1 gives each sample or frame a trajectory.
+
+    Returns:
+        Called on images `(..., *shape)`, it gives complex samples `(..., coils, *trajectory)`. Here `trajectory` is the
+        shape of one sample's points without their last axis. Without `coils`, that axis is left out.
+
+    References:
+        Pipe and Menon (1999), for the estimated weights.
+
+    Example:
+        >>> spokes = torch.linspace(-0.5, 0.5, 9)[:, None] * torch.eye(2)[:, None]  # two spokes of nine points
+        >>> imaging.NUFFT(spokes, (8, 8))(torch.rand(3, 8, 8)).shape
+        torch.Size([3, 2, 9])
     """
 
     is_complex = True
@@ -80,7 +97,14 @@ class NUFFT(Coils):
         self.register_data("weights", weights.reshape(points.shape[:-1]), dims=len(self.samples))
 
     def pack(self, samples: Any) -> Tensor:
-        """The measurements b, from raw samples `(..., coils, *points.shape[batch_dims:-1])`."""
+        """Turns raw samples into the measurements b, by multiplying them by the roots of the density weights.
+
+        Args:
+            samples: `(..., coils, *points.shape[batch_dims:-1])`.
+
+        Returns:
+            b, in the same shape.
+        """
         samples = as_tensor(samples, "samples")
         flatten(samples, self.samples, "samples")
         if self.points.ndim > len(self.samples) + 1:

@@ -39,13 +39,29 @@ def _check_same_images(name: str, own: tuple[int, ...], given: tuple[int, ...]) 
 
 
 class TotalVariation(ImagePenalty, AnalysisPenalty):
-    """weight·Σ‖∇x‖₂ over the pixels of each channel, with forward differences.
+    """A penalty on the differences between neighbouring pixels, which favours flat regions with sharp edges.
+
+        weight·Σ‖∇x‖₂, or with `alpha`, weight·Σ(‖∇x‖₁ − α‖∇x‖₂)
+
+    The sum is over the pixels of each channel, and ∇x holds a pixel's forward differences along each axis.
 
     Args:
-        alpha: makes it weight·Σ(‖∇x‖₁ − α‖∇x‖₂), for α from 0 to 1 (Lou et al., 2015). 0 is anisotropic variation,
-            and more is not convex.
+        weight: non-negative; a scalar or one per sample.
+        shape: of one sample, `(height, width)`, with channels, slices or frames in front if there are any.
+        alpha: α, from 0 to 1. 0 is anisotropic variation, and more is not convex. None is isotropic variation.
         dims: 3 takes differences between the slices of a volume, or the frames of a `Film`, too.
         scales: a factor on the differences along each of those axes. With `dims=3`, (1, 0, 0) is in time alone.
+
+    Returns:
+        Called on flattened images `(..., n)`, it gives each one's penalty, `(...)`.
+
+    References:
+        Lou et al. (2015), for the form with α.
+
+    Example:
+        >>> edge = torch.tensor([[0.0, 0, 1], [0, 0, 1]])
+        >>> float(imaging.TotalVariation(0.5, (2, 3))(edge.flatten()))
+        1.0
     """
 
     scales: tuple[float, ...] | None = None
@@ -132,9 +148,24 @@ def _magnitude(field: Tensor) -> Tensor:
 
 
 class Transformed(AnalysisPenalty):
-    """penalty(Wx): sparsity in a basis such as `Wavelet` or `DCT`, or after any other operator W.
+    """Applies a penalty to an image's coefficients in a basis such as `Wavelet` or `DCT`, or after any operator W.
 
-    Unless W is square and orthonormal, the penalty must be convex.
+        penalty(Wx)
+
+    If W is square and orthonormal, the prox is Wᴴ·prox(Wx), and any penalty will do. Otherwise the penalty must be
+    convex.
+
+    Args:
+        penalty: on the coefficients, such as `L1(0.01)`.
+        transform: W, as an operator or a matrix `(coefficients, n)`.
+
+    Returns:
+        Called on flattened images `(..., n)`, it gives each one's penalty, `(...)`.
+
+    Example:
+        >>> penalty = imaging.Transformed(sfp.L1(1.0), imaging.DCT((4, 4)))
+        >>> round(float(penalty(torch.ones(16))), 3)  # a flat image has one coefficient
+        4.0
     """
 
     def __init__(self, penalty: Penalty, transform: OperatorLike) -> None:
@@ -214,11 +245,25 @@ class Transformed(AnalysisPenalty):
 
 
 class Denoiser(ImagePenalty):
-    """Any denoiser as a plug-and-play prox. It has no value, so a solution's objective is the data term alone.
+    """Lets any denoiser stand in for a penalty, which is known as plug-and-play.
+
+        prox(x, step) = denoiser(x, √(step·weight))
+
+    It has no value, so a solution's objective is the data term alone.
 
     Args:
-        denoiser: called with images `(batch, channels, height, width)` and the noise level √(step·weight), `(batch,)`.
-            `Prior()` and `SlidingDCT()` are two.
+        denoiser: called with images `(batch, channels, height, width)` and the noise level `(batch,)`. `Prior()` and
+            `SlidingDCT()` are two.
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+        weight: non-negative; a scalar or one per sample. A larger one denoises more strongly.
+
+    Returns:
+        Called on flattened images `(..., n)`, it gives zeros `(...)`. Its `prox` does the work.
+
+    Example:
+        >>> halve = imaging.Denoiser(lambda images, level: images / 2, (2, 2))
+        >>> halve.prox(torch.ones(4)).tolist()
+        [0.5, 0.5, 0.5, 0.5]
     """
 
     convex = has_value = False

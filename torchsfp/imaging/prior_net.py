@@ -34,15 +34,25 @@ _CAUTION = 1.1  # too low a noise level does much more harm than one too high
 
 
 class PriorNet(Module):
-    """The network behind `reconstruct`: a stack of plug-and-play layers that share one denoiser. `fit` fine-tunes it.
+    """The network behind `reconstruct`, which you can differentiate and fine-tune with `fit`.
 
-    It estimates the noise and the picture's scale from b. Random `BlockSensing` gets message passing, and every other
-    operator `PlugAndPlay`. A trainable sensing matrix is trained too.
+    It is a stack of plug-and-play layers that share one denoiser, and it estimates the noise and the picture's scale
+    from b. Random `BlockSensing` gets message passing, and every other operator `PlugAndPlay`. A trainable sensing
+    matrix is trained too.
 
     Args:
-        A: on images. The network keeps its own copy.
+        A: an operator on images. The network keeps its own copy.
+        depth: the number of layers.
         denoiser: a module in place of the shipped `Prior`, such as `SlidingDCT()`.
-        checkpoint: as for `Unrolled`.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+
+    Returns:
+        Called on b `(..., *A.output_shape)`, it gives images `(..., *A.input_shape)`.
+
+    Example:
+        >>> A = imaging.Inpainting(torch.rand(16, 16) < 0.5)
+        >>> imaging.PriorNet(A, depth=2)(A(torch.rand(3, 16, 16)), noise=0.01).shape
+        torch.Size([3, 16, 16])
     """
 
     def __init__(
@@ -83,11 +93,17 @@ class PriorNet(Module):
         all_layers: bool = False,
         depth: int | None = None,
     ) -> Tensor:
-        """The images or, with `all_layers`, every layer's along a new first dimension.
+        """Reconstructs images from their measurements.
 
         Args:
+            b: the measurements, `(..., *A.output_shape)`.
             A: the operator that measured b, if it is not the network's own, as for images of another size.
             noise: the standard deviation of the noise in b, if it is known: a scalar or one per sample.
+            all_layers: give every layer's images, along a new first dimension.
+            depth: stop after so many layers.
+
+        Returns:
+            The images, `(..., *A.input_shape)`.
         """
         A = self.A if A is None else as_operator(A)
         return recover(self.stack, self.denoiser, A, as_tensor(b, "b"), noise, all_layers=all_layers, depth=depth)

@@ -21,19 +21,32 @@ _SAMPLES = 1 << 20  # pixels times views, that filtered back-projection holds at
 
 
 class Radon(ImageOperator):
-    """Line integrals by Joseph's method, giving a sinogram `(..., views, detectors)`. Lengths are in pixels.
+    """A CT scanner with a parallel or a fan beam, which sums an image along each ray.
 
-    At 0° the rays run along the columns, from a source below the image, and the detectors count from the left. The
-    scanner turns anticlockwise. That is ASTRA's geometry.
+        b[view, detector] = ∫ x along that ray
+
+    The integrals are taken by Joseph's method, and lengths are in pixels. At 0° the rays run along the columns, from a
+    source below the image, and the detectors count from the left. The scanner turns anticlockwise. That is ASTRA's
+    geometry.
 
     Args:
-        angles: in degrees, or a number of views to spread evenly over 180°, or over 360° for a fan.
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+        angles: in degrees, `(views,)`, or a number of views to spread evenly over 180°, or over 360° for a fan. They
+            get no gradient.
         detectors: how many. By default they cover the image's diagonal.
-        spacing: between detectors.
+        spacing: the distance between detectors.
         centre: the detector, counting from 0, whose ray meets the axis of rotation. By default the middle.
-        fan: the distances from the axis to the source and to a flat detector.
-        convention: "skimage" matches the transpose of scikit-image's `radon`. Its axis lies at pixel
+        fan: two distances, from the axis to the source and from the axis to a flat detector. None is a parallel beam.
+        convention: "centred", or "skimage" to match the transpose of scikit-image's `radon`. Its axis lies at pixel
             (height // 2, width // 2) and detector `detectors // 2`, and by default it has a detector for each column.
+
+    Returns:
+        Called on images `(..., height, width)`, it gives sinograms `(..., views, detectors)`.
+
+    Example:
+        >>> A = imaging.Radon((2, 2), [0.0], detectors=2)
+        >>> A(torch.tensor([[1.0, 2.0], [3.0, 4.0]])).tolist()  # the sums of the columns
+        [[4.0, 6.0]]
     """
 
     angles: Tensor
@@ -164,7 +177,11 @@ class Radon(ImageOperator):
         return float(self._shares().sum()) / math.pi
 
     def field_of_view(self) -> Tensor:
-        """The pixels within the circle that the detector's longer side covers, `(height, width)`."""
+        """Marks the pixels within the circle that the detector's longer side covers.
+
+        Returns:
+            A boolean mask `(height, width)`.
+        """
         reach = (max(self.centre, self.detectors - 1 - self.centre) + 1) * self.pitch
         radius = reach if self.fan is None else reach / math.hypot(1, reach / self.fan[0])
         y, x = (torch.arange(size, device=self.angles.device) - self._middle(size) for size in self.input_shape[-2:])
@@ -178,9 +195,16 @@ class Radon(ImageOperator):
         return gains.reshape(*[1] * (len(self.input_shape) - 1), *gains.shape)
 
     def filtered_back_projection(self, sinogram: ArrayLike) -> Tensor:
-        """The classical inverse. It needs 180° of a parallel beam or 360° of a fan, in steps that may be uneven.
+        """Inverts the scan in the classical way, with the ramp filter and no prior.
 
-        Over 360°, the axis may be near an edge of the detector.
+        It needs 180° of a parallel beam or 360° of a fan, in steps that may be uneven. Over 360°, the axis may be near
+        an edge of the detector.
+
+        Args:
+            sinogram: line integrals `(..., views, detectors)`.
+
+        Returns:
+            The images, `(..., height, width)`.
         """
         sinogram = flatten(as_tensor(sinogram, "sinogram"), self.output_shape, "sinogram")
         return on_parts(self._invert, sinogram.unflatten(-1, self.output_shape))

@@ -33,15 +33,27 @@ def reconstruct(
     denoiser: nn.Module | None = None,
     callback: Callable[[float], Any] | None = None,
 ) -> Tensor:
-    """The images that A measured as b, in b's own scale. To train or to differentiate, use `PriorNet`.
+    """Recovers images from their measurements with the shipped prior, and needs no tuning.
 
-    It warns if a picture does not explain its measurements, which `misfit` tells.
+    It warns if a picture does not explain its measurements, which `misfit` tells. It has no gradient: to train or to
+    differentiate, use `PriorNet`.
 
     Args:
         A: any operator on images, real or complex.
+        b: the measurements, `(..., *A.output_shape)`.
         noise: the standard deviation of the noise in b, a scalar or one per sample. By default it is estimated.
-        denoiser: in place of the shipped prior. `SlidingDCT()` has had no training.
-        callback: called with the share of the work that is done.
+        denoiser: a module in place of the shipped `Prior`. `SlidingDCT()` has had no training.
+        callback: called with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The images `(..., *A.input_shape)`, in b's own scale. A sample whose b holds NaN or inf gets NaN, with a
+        warning.
+
+    Example:
+        >>> image = torch.linspace(0, 1, 16).expand(16, 16)
+        >>> A = imaging.Inpainting(torch.rand(16, 16) < 0.5)  # half of the pixels are lost
+        >>> bool(imaging.psnr(imaging.reconstruct(A, A(image)), image) > 30)
+        True
     """
     problem = Problem(A, b)
     if not problem.least_squares or (measured := problem.Q.point()) is None:

@@ -58,20 +58,27 @@ class Misfit(NamedTuple):
 
 @torch.no_grad()
 def misfit(A: OperatorLike, b: ArrayLike, x: ArrayLike, *, noise: ArrayLike | None = None) -> Misfit:
-    """How well pictures explain their measurements.
+    """Tells how well pictures explain their measurements, by comparing the residual b − Ax with the noise.
 
-    It returns the root mean squares `residual`, `noise` and `signal`, each of the batch's shape. `is_poor` is true
-    where the residual, less twice the noise in quadrature, is over 4% of the signal.
+        excess = √(residual² − (2·noise)²)/signal, or 0 if the noise accounts for it all
 
-        >>> A, x = imaging.Radon((16, 16), 12), torch.ones(16, 16)
-        >>> bool(imaging.misfit(A, A(x), x).is_poor), bool(imaging.misfit(A, A(x), x.tril()).is_poor)
-        (False, True)
+    A fit is poor if the excess is over 4%. So is one whose residual is over 80% of the signal, whatever the noise. A
+    sinogram is also tested in averages of 4×4 readings, in which noise fades and a wrong geometry stays.
 
     Args:
         A: the operator. To test on measurements that were held out, pass the one that takes those.
-        b: `(..., *A.output_shape)`.
-        x: `(..., *A.input_shape)`.
+        b: the measurements, `(..., *A.output_shape)`.
+        x: the pictures, `(..., *A.input_shape)`.
         noise: its standard deviation in b, a scalar or one per sample. The estimate is used if it is higher.
+
+    Returns:
+        A named tuple of the root mean squares `residual`, `noise` and `signal`, and the `excess`, each of the batch's
+        shape. Its `is_poor` is the verdict, and printing it describes the worst sample.
+
+    Example:
+        >>> A, x = imaging.Radon((16, 16), 12), torch.ones(16, 16)
+        >>> bool(imaging.misfit(A, A(x), x).is_poor), bool(imaging.misfit(A, A(x), x.tril()).is_poor)
+        (False, True)
     """
     A, x = as_operator(A), as_tensor(x, "x")
     measured = flatten(A.as_measurements(as_tensor(b, "b")), A.output_shape, "b").to(x.device)

@@ -20,14 +20,30 @@ _ROUNDING = 1e-4  # by which a straight-through mask may miss 0 and 1
 
 
 class Inpainting(ImageOperator):
-    """Keeps the pixels where `mask`, `(height, width)`, is true. The measurements are those pixels, in row order.
+    """Measures some of an image's pixels, and loses the rest.
 
-    With batch dimensions in front, there is a mask for each sample. Their counts differ, so the measurements are
-    then whole images, with zeros where nothing was measured. So they are for a mask that requires a gradient, or
-    that has weights between 0 and 1.
+        b = x[mask]
+
+    That holds for one mask of zeros and ones. Masks for each sample keep different numbers of pixels, so their
+    measurements are whole images, b = mask·x, with zeros where nothing was measured. So they are for a mask that
+    requires a gradient, or that has weights between 0 and 1.
 
     Args:
+        mask: true or 1 where a pixel is measured. It is `(height, width)`, or `(..., height, width)` with one for each
+            sample.
+        shape: `(channels, height, width)` if a sample has channels, which share the mask. By default the mask's.
         dims: 3 for the mask of a volume, `(depth, height, width)`.
+        copies: for subclasses, the sizes of axes that they add to the measurements, as `Fourier` does for its coils.
+
+    Returns:
+        Called on images `(..., height, width)`, it gives the kept pixels in row order, `(..., kept)`, or else whole
+        images.
+
+    Example:
+        >>> A = imaging.Inpainting(torch.eye(2))
+        >>> b = A(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        >>> b.tolist(), A.unpack(b).tolist()
+        ([1.0, 4.0], [[1.0, 0.0], [0.0, 4.0]])
     """
 
     mask: Tensor
@@ -56,7 +72,14 @@ class Inpainting(ImageOperator):
         self.frame_bound = None if self.select is None else 1.0
 
     def pack(self, full: ArrayLike) -> Tensor:
-        """The measurements, out of a full `(..., height, width)` array such as zero-filled k-space."""
+        """Takes the measurements out of a full array, such as zero-filled k-space.
+
+        Args:
+            full: `(..., height, width)`.
+
+        Returns:
+            b, `(..., *output_shape)`.
+        """
         full = as_tensor(full, "full")
         flatten(full, self.grid, "the full array")
         if self.select is None and full.ndim >= len(self.output_shape):
@@ -73,7 +96,14 @@ class Inpainting(ImageOperator):
         return like(mask, x) if mask.is_floating_point() else mask.to(x.device)
 
     def unpack(self, measurements: Tensor) -> Tensor:
-        """The full array, with zeros where nothing was measured."""
+        """Puts the measurements back in their places.
+
+        Args:
+            measurements: b, `(..., *output_shape)`.
+
+        Returns:
+            The full array `(..., height, width)`, with zeros where nothing was measured.
+        """
         if self.select is None:
             return measurements * self._aligned_mask(measurements)
         return self.select.rmatvec(flatten(measurements, self.output_shape[-1:], "b")).unflatten(-1, self.grid)
@@ -92,13 +122,29 @@ class Inpainting(ImageOperator):
 
 
 class Fourier(Coils, Inpainting):
-    """MRI: the centred, orthonormal Fourier transform, kept where `mask` is true. With one coil it is a tight frame.
+    """Cartesian MRI, which measures some of the Fourier coefficients of what each coil sees.
+
+        bₖ = F(coilₖ·x)[mask], for each coil k
+
+    F is the centred, orthonormal Fourier transform. Without `coils` the operator is a tight frame, which means that AAᴴ
+    = I. As for `Inpainting`, `pack` takes b out of zero-filled k-space, and `unpack` puts it back.
 
     Args:
-        mask: as for `Inpainting`. Beside coils for each sample, it may keep their axis: `(batch, 1, height, width)`.
+        mask: true where k-space is measured, `(height, width)` or one for each sample, as for `Inpainting`. Beside
+            coils for each sample, it may keep their axis: `(batch, 1, height, width)`.
+        shape: `(channels, height, width)` if a sample has channels. By default the mask's.
         coils: sensitivities `(coils, height, width)`, shared or with batch dimensions in front.
-        sets: more than 1 takes coils `(sets, coils, height, width)` from `coil_maps`. x has an image for each set.
+        sets: more than 1 takes coils `(sets, coils, height, width)` from `coil_maps`. x then has an image for each set.
         dims: 3 for a volume.
+
+    Returns:
+        Called on images `(..., height, width)`, it gives complex `(..., coils, kept)`, or `(..., kept)` without
+        `coils`. A mask for each sample, or one with weights or a gradient, gives `(height, width)` in place of `kept`.
+
+    Example:
+        >>> A = imaging.Fourier(imaging.line_mask((8, 8), 2), coils=torch.ones(3, 8, 8))
+        >>> A(torch.rand(8, 8)).shape  # half of k-space from each of three coils
+        torch.Size([3, 32])
     """
 
     is_complex = True
@@ -179,7 +225,23 @@ class Fourier(Coils, Inpainting):
 
 @built_on_host
 def line_mask(shape: Sequence[int], acceleration: float = 4.0, *, centre: float = 0.08, seed: int = 0) -> Tensor:
-    """A Cartesian MRI mask with one column in `acceleration`: the `centre` share, and others more often near it."""
+    """Makes a Cartesian MRI mask of whole columns, with all those in the middle and others at random.
+
+    Columns near the middle are more likely to be chosen than those far from it.
+
+    Args:
+        shape: of the images, `(height, width)`.
+        acceleration: one column in so many is kept.
+        centre: the share of the columns, in the middle, that is always kept. At most 1/acceleration.
+        seed: decides the other columns.
+
+    Returns:
+        A boolean mask `(height, width)`, for `Fourier` or `MriNet`.
+
+    Example:
+        >>> int(imaging.line_mask((64, 64), acceleration=4)[0].sum())
+        16
+    """
     if not acceleration >= 1 or not 0 <= centre <= 1 / acceleration:
         raise ValueError(f"need acceleration ≥ 1 and centre ≤ 1/acceleration, got {acceleration} and {centre}")
     height, width = image_shape(shape)[-2:]

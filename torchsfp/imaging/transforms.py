@@ -48,7 +48,19 @@ class SeparableTransform(ImageOperator):
 
 
 class DCT(SeparableTransform):
-    """The 2-D discrete cosine transform (type II), of the whole image or of each `block` × `block` tile."""
+    """The orthonormal 2-D discrete cosine transform (type II), in which smooth images are sparse.
+
+    Args:
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+        block: transform each `block` × `block` tile on its own, as JPEG does. By default the whole image is one.
+
+    Returns:
+        Called on images `(..., *shape)`, it gives coefficients of the same shape. Its adjoint is its inverse.
+
+    Example:
+        >>> imaging.DCT((2, 2))(torch.ones(2, 2)).round().abs().tolist()
+        [[2.0, 0.0], [0.0, 0.0]]
+    """
 
     @built_on_host
     def __init__(self, shape: Sequence[int], *, block: int | None = None) -> None:
@@ -62,10 +74,24 @@ class DCT(SeparableTransform):
 
 
 class Wavelet(SeparableTransform):
-    """An orthogonal wavelet transform with periodic edges, coarsest coefficients at the top left.
+    """An orthogonal 2-D wavelet transform with periodic edges, in which piecewise smooth images are sparse.
 
-    It is orthogonal for any size: an odd row or column passes on to the next level as it is. The filters are those of
-    PyWavelets. Boundary filters, the other way to stay orthogonal, would leave a flat image far from sparse.
+    It is orthogonal for any size: an odd row or column passes on to the next level as it is. Boundary filters, the
+    other way to stay orthogonal, would leave a flat image far from sparse. The filters are those of PyWavelets, so it
+    needs the extra `imaging`.
+
+    Args:
+        shape: of one sample, `(height, width)` or `(channels, height, width)`.
+        wavelet: the name of an orthogonal wavelet, such as "haar", "db4" or "sym8".
+        levels: how many times the smooth part is split again.
+
+    Returns:
+        Called on images `(..., *shape)`, it gives coefficients of the same shape, the coarsest at the top left. Its
+        adjoint is its inverse.
+
+    Example:
+        >>> imaging.Wavelet((2, 2), "haar", levels=1)(torch.ones(2, 2)).round().abs().tolist()
+        [[2.0, 0.0], [0.0, 0.0]]
     """
 
     @built_on_host

@@ -21,7 +21,19 @@ __all__ = ["Prior", "Reconstructor"]
 
 
 class Prior(_deepinv.optim.Prior):
-    """A penalty as a deepinv prior on `(batch, ...)`. deepinv's `lambda_reg` multiplies the penalty's own weight."""
+    """Makes a penalty into a deepinv prior, for deepinv's own optimisers.
+
+    Args:
+        penalty: any penalty. deepinv's `lambda_reg` multiplies its own weight.
+
+    Returns:
+        Called on x `(batch, ...)`, it gives the penalty's values `(batch,)`. Its `prox(x, gamma=step)` keeps x's shape.
+
+    Example:
+        >>> from torchsfp.interop.deepinv import Prior
+        >>> Prior(sfp.L1(1.0)).prox(torch.full((1, 1, 1, 2), 3.0), gamma=0.5).tolist()
+        [[[[2.5, 2.5]]]]
+    """
 
     def __init__(self, penalty: Penalty) -> None:
         super().__init__()
@@ -36,12 +48,25 @@ class Prior(_deepinv.optim.Prior):
 
 
 class Reconstructor(_deepinv.models.Reconstructor):
-    """Maps `(y, physics)` to x, for deepinv's `Trainer`, losses and metrics.
+    """Makes a solver or a network into a deepinv model, for deepinv's `Trainer`, losses and metrics.
 
     Args:
         method: an `Unrolled` stack, a layer to run to convergence, or None to let `solve` choose. These use the physics
             of each call. One of `sfp.nets` uses its own A instead.
-        options: for `solve`, such as `tol`.
+        penalty: the penalty on x, as for `Problem`. One of `sfp.nets` holds its own.
+        C: the set that x must lie in, likewise.
+        **options: for `solve`, such as `tol`.
+
+    Returns:
+        Called as `model(y, physics)`, with y `(batch, ...)`, it gives x in the shape of `physics.A_adjoint(y)`.
+
+    Example:
+        >>> import deepinv
+        >>> from torchsfp.interop.deepinv import Reconstructor
+        >>> physics = deepinv.physics.Inpainting((1, 4, 4), mask=0.5)
+        >>> model = Reconstructor(sfp.Unrolled(sfp.FISTA(), depth=3), penalty=sfp.L1(0.01))
+        >>> model(physics(torch.rand(2, 1, 4, 4)), physics).shape
+        torch.Size([2, 1, 4, 4])
     """
 
     def __init__(

@@ -50,6 +50,14 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def predict(self, X: Any) -> ndarray:
+        """Predicts the targets, as Xw + intercept.
+
+        Args:
+            X: the features `(samples, features)`, dense or sparse.
+
+        Returns:
+            An array `(samples,)`, or `(samples, targets)` if y was 2-D.
+        """
         check_is_fitted(self)
         return validate_data(self, X, accept_sparse=("csr", "csc"), reset=False) @ self.coef_.T + self.intercept_
 
@@ -98,22 +106,34 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 
 class SparseRegressor(_Regressor):
-    """Minimises ‖y − Xw − intercept‖²/(2·samples) + alpha·penalty(w), as scikit-learn's `Lasso` does.
+    """Sparse linear regression as a scikit-learn estimator, with a choice of penalty.
 
-    `fit` takes `sample_weight`. Features need no scaling, and a sparse X stays sparse.
+        minimise ‖y − Xw − intercept‖²/(2·samples) + alpha·penalty(w)
+
+    That is the scale of scikit-learn's `Lasso`. Features need no scaling, and a large sparse X stays sparse.
 
     Args:
         alpha: the penalty's weight.
         penalty: "l1", "l1-l2", "elastic-net" or "k-sparse".
         l2_share: the α in ‖w‖₁ − α‖w‖₂, for "l1-l2".
         l1_ratio: as in scikit-learn's `ElasticNet`, for "elastic-net".
-        sparsity: the most non-zeros for "k-sparse", which has no alpha. By default a tenth of the features.
+        sparsity: the most non-zeros for "k-sparse", which has no alpha and cannot be `positive`. By default a tenth of
+            the features.
+        fit_intercept: fit an intercept, which is not penalised.
         positive: require w ≥ 0.
-        tol: as for `solve`.
+        tol: the stopping tolerance, as for `solve`.
+        max_iter: the most iterations of a solve.
 
     Attributes:
-        coef_: `(features,)`, or `(targets, features)` for a 2-D y.
+        coef_: w, `(features,)`, or `(targets, features)` for a 2-D y.
         intercept_: one for each target.
+        n_iter_: the most iterations that a target took.
+
+    Example:
+        >>> from torchsfp.interop.sklearn import SparseRegressor
+        >>> X = torch.randn(30, 6).numpy()
+        >>> SparseRegressor(alpha=0.1).fit(X, 3 * X[:, 2]).coef_.nonzero()[0].tolist()
+        [2]
     """
 
     def __init__(
@@ -134,19 +154,36 @@ class SparseRegressor(_Regressor):
         self.tol, self.max_iter = tol, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Finds `coef_` and `intercept_`.
+
+        Args:
+            X: the features `(samples, features)`, dense or sparse.
+            y: the targets, `(samples,)` or `(samples, targets)`.
+            sample_weight: non-negative, `(samples,)`. By default all count alike.
+
+        Returns:
+            The estimator itself.
+        """
         return self._fit(*self._checked(X, y, sample_weight), self.alpha)
 
 
 class SparseRegressorCV(_Regressor):
-    """`SparseRegressor`, with alpha chosen by cross-validation along warm-started paths, as `LassoCV` does it.
+    """A `SparseRegressor` that chooses its alpha by cross-validation, as scikit-learn's `LassoCV` does.
 
-    The arguments that are not listed are those of `SparseRegressor`. Several targets share one alpha.
+    On each fold it goes from the largest alpha to the smallest, and starts each solve from the one before. Several
+    targets share one alpha.
 
     Args:
         alphas: the values to try, or how many, which then fall geometrically from the least that gives w = 0.
         eps: the last of those over the first.
         cv: a number of folds, a splitter, or pairs of training and test indices, as in scikit-learn.
         penalty: "l1", "l1-l2" or "elastic-net".
+        l2_share: the α in ‖w‖₁ − α‖w‖₂, for "l1-l2".
+        l1_ratio: as in scikit-learn's `ElasticNet`, for "elastic-net".
+        fit_intercept: fit an intercept, which is not penalised.
+        positive: require w ≥ 0.
+        tol: the stopping tolerance, as for `solve`.
+        max_iter: the most iterations of a solve.
 
     Attributes:
         alpha_: the value with the least mean squared error on the held-out samples.
@@ -157,8 +194,9 @@ class SparseRegressorCV(_Regressor):
 
     Example:
         >>> from sklearn.datasets import load_diabetes
-        >>> SparseRegressorCV(cv=5).fit(*load_diabetes(return_X_y=True)).mse_path_.shape
-        (100, 5)
+        >>> from torchsfp.interop.sklearn import SparseRegressorCV
+        >>> SparseRegressorCV(alphas=10, cv=3).fit(*load_diabetes(return_X_y=True)).mse_path_.shape
+        (10, 3)
     """
 
     def __init__(
@@ -180,7 +218,17 @@ class SparseRegressorCV(_Regressor):
         self.tol, self.max_iter = tol, max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` goes to the splitter."""
+        """Chooses `alpha_`, and then fits all the samples with it.
+
+        Args:
+            X: the features `(samples, features)`, dense or sparse.
+            y: the targets, `(samples,)` or `(samples, targets)`.
+            sample_weight: non-negative, `(samples,)`. By default all count alike.
+            groups: each sample's group, `(samples,)`, which goes to the splitter.
+
+        Returns:
+            The estimator itself.
+        """
         if self.penalty == "k-sparse":
             raise ValueError("penalty 'k-sparse' has no alpha: search SparseRegressor's sparsity with GridSearchCV")
         X, y, weights = self._checked(X, y, sample_weight)

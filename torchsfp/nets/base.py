@@ -35,16 +35,32 @@ Piece = TypeVar("Piece", bound=Batched | None)
 class Recoverer(Module):
     """Makes any `Unrolled` stack a network from b to x, which `fit` can train and `save` can store.
 
+        x = stack(Problem(A, b, C, penalty=penalty))
+
+    It is the base of the other networks here that hold an A, so they all have its methods.
+
     Args:
-        A: `(m, n)` or an operator. The network keeps its own copy, unless A requires a gradient: then it is shared,
-            trains with the network, and all that follows from it is computed afresh at each call.
-        stack: the layers.
-        penalty: as for `Problem`.
-        C: as for `Problem`.
+        A: a matrix `(m, n)` or an operator. The network keeps its own copy, unless A requires a gradient: then it is
+            shared, trains with the network, and all that follows from it is computed afresh at each call.
+        stack: the layers, as an `Unrolled`.
+        penalty: the penalty on x, as for `Problem`.
+        C: the set that x must lie in, as for `Problem`.
         learn_matrix: train a dense A too. Its columns keep their lengths, and `net.A.entries()` gives it.
-        aim: asks for a safeguard. For "objective", each layer's estimate is at least as low as a classical step from
-            the one before. For "signal", one that fits b worse than the start does is replaced by the classical
-            method's. None means no safeguard, until `fit` trains on b alone.
+        aim: asks for a safeguard. For "objective", each layer's objective is at least as low as after a classical step
+            from the estimate before. For "signal", an estimate that fits b worse than the start does is replaced by the
+            classical method's. None means no safeguard, until `fit` trains on b alone.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`.
+
+    References:
+        Heaton et al. (2023), for the safeguard.
+
+    Example:
+        >>> stack = sfp.Unrolled(sfp.ISTA(), depth=4, learn=("step", "threshold"))
+        >>> net = sfp.nets.Recoverer(torch.randn(20, 40), stack, penalty=sfp.L1(0.1))
+        >>> net(torch.randn(5, 20), all_layers=True).shape
+        torch.Size([4, 5, 40])
     """
 
     aim_code: Tensor
@@ -111,7 +127,15 @@ class Recoverer(Module):
         self.aim_code.fill_(AIMS.index(aim))
 
     def prepare_for(self, aim: Aim, signals: Tensor | None = None) -> None:
-        """Training calls this first, with what its data can teach and a batch of their x, if they hold it."""
+        """Suits an untrained network to what it is going to learn.
+
+        `fit` calls this first. In your own loop, call it before you make the optimiser, since it may change the
+        parameters.
+
+        Args:
+            aim: "signal" if the data hold the true x, or "objective" to train on b alone.
+            signals: a batch of true x, `(batch, n)`, from which a network whose weight was left open picks one.
+        """
         if self.chooses and not self.aim_given:
             self.set_aim("objective" if aim == "objective" else None)
             self.aim_given = False
@@ -184,7 +208,7 @@ class Recoverer(Module):
         all_layers: bool = False,
         depth: int | None = None,
     ) -> Tensor:
-        """The estimate of x, `(..., n)`.
+        """Estimates x from its measurements.
 
         Args:
             b: the measurements, `(..., m)`.
@@ -192,6 +216,9 @@ class Recoverer(Module):
             x0: the start, `(..., n)`, and zero by default.
             all_layers: give every layer's estimate, along a new first dimension.
             depth: stop after so many layers.
+
+        Returns:
+            x, `(..., n)`, or `(depth, ..., n)` with `all_layers`.
         """
         every = all_layers or self.aim == "objective"
         estimates = self._run(b, A, x0, all_layers=every, depth=depth)
@@ -230,7 +257,20 @@ class Recoverer(Module):
     def unguarded(
         self, b: ArrayLike, A: OperatorLike = None, *, x0: ArrayLike | None = None, depth: int | None = None
     ) -> Tensor:
-        """The last layer's own estimate. Train on this, since a step that the safeguard rejects gets no gradient."""
+        """Estimates x without the safeguard, for training.
+
+        Train a safeguarded network on this, since a step that the safeguard rejects gets no gradient.
+
+        Args:
+            b: the measurements, `(..., m)`.
+            A: what measured b, if not the network's own A.
+            x0: the start, `(..., n)`, and zero by default.
+            depth: stop after so many layers.
+
+        Returns:
+            The last layer's own estimate, `(..., n)`. For the aim "objective" on a lasso, it is the multiple of that
+            with the least objective.
+        """
         if self.aim is None or type(self).forward is not Recoverer.forward:
             return self(b, *([] if A is None else [A]), depth=depth, **({} if x0 is None else {"x0": x0}))
         x = self._run(b, A, x0, all_layers=False, depth=depth)
@@ -240,23 +280,44 @@ class Recoverer(Module):
         return best_multiple(problem, x.reshape(start.shape)).reshape(x.shape)
 
     def solve(self, b: ArrayLike, method: Layer | None = None, *, A: OperatorLike = None, **options: Any) -> Solution:
-        """Finish from the network's estimate with `sfp.solve`, which certifies the result."""
+        """Finishes from the network's estimate with `sfp.solve`, which checks the result.
+
+        Args:
+            b: the measurements, `(..., m)`.
+            method: a layer to repeat. By default `solve` chooses.
+            A: what measured b, if not the network's own A.
+            **options: for `sfp.solve`, such as `tol`.
+
+        Returns:
+            The `Solution` of the network's problem.
+        """
         with torch.no_grad():
             estimate = self(b) if A is None else self(b, A)
         return solve(self.stated(b, A), method, x0=estimate, **options)
 
     def objective(self, b: ArrayLike, x: Tensor, A: OperatorLike = None) -> Tensor:
-        """½‖Ax − b‖² + penalty(x) for each sample, which unsupervised training lowers."""
+        """Computes ½‖Ax − b‖² + penalty(x), which is the loss for training on b alone.
+
+        Args:
+            b: the measurements, `(..., m)`.
+            x: the estimates, `(..., n)`.
+            A: what measured b, if not the network's own A.
+
+        Returns:
+            One value for each sample, `(...)`.
+        """
         problem = self.problem(b) if A is None and not self.trains_A else self.stated(b, A)
         return problem.objective(flatten(x, problem.A.input_shape, "x"))
 
     def freeze(self) -> nn.Module:
-        """A plain module for inference and export, which maps b to the same x and has nothing left to train.
+        """Makes a plain module for inference and export, which has nothing left to train.
 
-        It is a snapshot: further training does not change it. `docs/deploying.md` says what is folded in.
+        It is a snapshot: further training does not change it. `docs/deploying.md` says which constants are folded in.
+
+        Returns:
+            An `nn.Module` that maps b `(..., m)` to the same x `(..., n)`.
 
         Example:
-            >>> import torch, torchsfp as sfp
             >>> frozen = sfp.nets.LISTA(torch.randn(20, 40), depth=4).freeze()
             >>> frozen(torch.randn(20)).shape
             torch.Size([40])

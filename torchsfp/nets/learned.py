@@ -47,28 +47,39 @@ class _Automatic(FittedRecoverer):
 
 
 class LearnedFBS(_Automatic):
-    """Forward-backward steps on L1 − αL2, with momentum and a firm threshold. `repr` shows which design it has.
+    """Unrolled forward-backward splitting that learns a few numbers in each layer, and the first network to try.
 
-    The design "analytic" recovers signals through a random-like A. It starts as ISTA preconditioned by ALISTA's W, with
-    the threshold ‖Wᴴ(b − Ax)‖/√n, so that scaling b scales x alike. The design "annealed" starts as `AnnealedADMM`, and
-    suits any other A, and training on the objective.
+        x⁺ = prox(x + step·Wᴴ(b − Ax) + momentum·(x − x⁻))
+
+    Here x⁻ is the estimate before x, and the prox is that of L1 − αL2 with a firm threshold. There are two designs, and
+    `repr` shows which one it has.
+
+    - "analytic" is the formula above, and recovers signals through a random-like A. It starts as ISTA preconditioned by
+      `ALISTA`'s W, with the threshold ‖Wᴴ(b − Ax)‖/√n, so that scaling b scales x alike.
+    - "annealed" starts as `AnnealedADMM`. It suits any other A, and training on the objective.
 
     Args:
-        A: `(m, n)` or an operator, as for `Recoverer`.
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
         depth: the number of layers.
-        weight: the lasso's γ. By default 0.1, or what suits the signals that `fit` is given. The layers of the
-            analytic design do not use it, nor the weight of a `penalty`.
+        weight: γ, the weight of the L1 penalty. By default 0.1, or what suits the signals that `fit` is given. The
+            layers of the analytic design do not use it, nor the weight of a `penalty`.
         penalty: any penalty in place of `L1(weight)`.
         C: a set that every layer's x lies in.
-        design: "analytic" or "annealed". By default it follows A and the aim, and a later change is announced.
-        learn: the parameters to train, as for `Unrolled`. By default, all that suit the penalty and C.
-        prox: a module in place of the threshold, as for `Unrolled`.
-        learn_matrix: train A too, as for `Recoverer`.
-        checkpoint: as for `Unrolled`.
-        aim: asks for a safeguard, as for `Recoverer`.
+        design: "analytic" or "annealed". By default it follows A and the aim, and a later change gives a
+            `DesignWarning`.
+        learn: the names of the parameters to train, as for `Unrolled`. By default, all that suit the penalty and C.
+        prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    References:
+        Lou and Yan (2018), for the prox of L1 − αL2, and Liu et al. (2019), for W.
 
     Example:
-        >>> import torch, torchsfp as sfp
         >>> net = sfp.nets.LearnedFBS(torch.randn(20, 40), depth=4, C=sfp.NonNegative(), design="annealed")
         >>> net(torch.randn(5, 20), torch.randn(5, 20, 40)).shape  # an A for each sample
         torch.Size([5, 40])
@@ -114,10 +125,31 @@ class LearnedFBS(_Automatic):
 
 
 class LearnedADMM(_Automatic):
-    """ADMM with its penalty, threshold and α learned in each layer. The arguments are those of `LearnedFBS`.
+    """Unrolled ADMM that learns its penalty parameter ρ, its threshold and α in each layer.
 
-    The design "analytic" starts as `ADMM()`. The design "annealed", which is taken for the objective, is over-relaxed
-    and learns momenta too.
+    Each layer solves a ridge regression with A, applies the prox, and updates the dual variable, as `ADMM` does. The
+    design "analytic" starts as `ADMM()`. The design "annealed", which is taken for training on the objective, is
+    over-relaxed and learns momenta too.
+
+    Args:
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
+        depth: the number of layers.
+        weight: γ, the weight of the L1 penalty. By default 0.1, or what suits the signals that `fit` is given.
+        penalty: any penalty in place of `L1(weight)`.
+        C: a set that every layer's x lies in.
+        design: "analytic" or "annealed". By default it follows the aim, and a later change gives a `DesignWarning`.
+        learn: the names of the parameters to train, as for `Unrolled`. By default, all that suit the penalty and C.
+        prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    Example:
+        >>> sfp.nets.LearnedADMM(torch.randn(20, 40), depth=4)(torch.randn(5, 20)).shape
+        torch.Size([5, 40])
     """
 
     factorised = True
@@ -138,15 +170,30 @@ class _OneRecurrence(FittedRecoverer):
 
 
 class LearnedIHT(_OneRecurrence):
-    """IHT with a learned step and momentum in each layer.
+    """Unrolled iterative hard thresholding that learns a step and a momentum in each layer.
 
-    It starts as `IHT(sparsity)`, preconditioned by ALISTA's W if A is random-like. The other arguments are those of
-    `LearnedFBS`.
+        x⁺ = H(y + step·Wᴴ(b − Ay)), where y is x with momentum, and H keeps the largest entries
+
+    It starts as `IHT(sparsity)`. W is `ALISTA`'s if A is random-like, and otherwise A itself.
 
     Args:
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
+        depth: the number of layers.
         sparsity: the non-zeros that each layer keeps, m/4 by default.
-        penalty: it takes none.
+        penalty: must be None, since it takes none.
         C: a soft constraint, as for `IHT`.
+        learn: the names of the parameters to train, as for `Unrolled`. By default all of `IHT.learnable`.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    Example:
+        >>> net = sfp.nets.LearnedIHT(torch.randn(20, 40), depth=4, sparsity=3)
+        >>> net(torch.randn(2, 20)).count_nonzero(-1).tolist()
+        [3, 3]
     """
 
     preconditioned = True
@@ -179,10 +226,29 @@ class LearnedIHT(_OneRecurrence):
 
 
 class LearnedVAMP(_OneRecurrence):
-    """VAMP with learned corrections to its damping and its fitted variances.
+    """Unrolled vector approximate message passing, with learned corrections to its damping and its variances.
 
-    It starts as `VAMP(damping=1)` if A is random-like, and else as `VAMP()`. It fits its own prior, so it refuses a
-    `penalty` and a `C`. The other arguments are those of `LearnedFBS`.
+    It fits its own prior and noise level to each sample, so it works untrained. It starts as `VAMP(damping=1)` if A is
+    random-like, and otherwise as `VAMP()`.
+
+    Args:
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
+        depth: the number of layers.
+        penalty: must be None, since it fits its own prior.
+        C: must be None, for the same reason.
+        learn: the names of the parameters to train, as for `Unrolled`. By default all of `VAMP.learnable`.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    Example:
+        >>> A = torch.randn(50, 100) / 50**0.5
+        >>> b, x = sfp.SparseSignals(A, density=0.05).sample(4, seed=0)
+        >>> bool(sfp.nmse_db(sfp.nets.LearnedVAMP(A, depth=12)(b), x) < -20)
+        True
     """
 
     factorised = needs_matrix = True

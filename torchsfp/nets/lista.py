@@ -96,25 +96,33 @@ class _Descendant(FittedRecoverer):
 
 
 class LISTA(_Descendant):
-    """x⁺ = S_θ(W₁b + W₂x), with both matrices and θ learned in each layer (Gregor and LeCun, 2010).
+    """Learned ISTA, which trains two matrices and a threshold in each layer.
 
-    It starts from W₁ = Wᴴ and W₂ = I − WᴴA, for `ALISTA`'s W, with a threshold that falls from 5γ to γ/20. To
-    train on the objective it starts as ISTA instead, which `fit` arranges through `prepare_for("objective")`.
+        x⁺ = soft(W₁b + W₂x, θ)
+
+    Here soft is the soft threshold. It starts from W₁ = Wᴴ and W₂ = I − WᴴA, for `ALISTA`'s W, with a threshold θ that
+    falls from 5γ to γ/20 over the layers. To train on the objective it starts as ISTA instead, which `fit` arranges
+    through `prepare_for("objective")`. It has no safeguard unless you ask for one.
 
     Args:
-        A: `(m, n)` or an operator, as for `Recoverer`.
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
         depth: the number of layers.
-        weight: the lasso's γ. By default 0.1, or what suits the signals that `fit` is given.
-        penalty: any penalty in place of `L1(weight)`. Its prox takes the place of S_θ.
+        weight: γ, the weight of the L1 penalty. By default 0.1, or what suits the signals that `fit` is given.
+        penalty: any penalty in place of `L1(weight)`. Its prox takes the place of the soft threshold.
         C: a set that every layer's x lies in.
-        design: "annealed" runs `AnnealedADMM` with learned matrices instead, which is not the paper's network.
-        prox: a module in place of the soft threshold, as for `Unrolled`.
-        learn_matrix: train A too, as for `Recoverer`.
-        checkpoint: as for `Unrolled`.
-        aim: asks for a safeguard, as for `Recoverer`. There is none otherwise.
+        design: "published" by default. "annealed" runs `AnnealedADMM` instead, which is not the paper's network.
+        prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    References:
+        Gregor and LeCun (2010).
 
     Example:
-        >>> import torch, torchsfp as sfp
         >>> sfp.nets.LISTA(torch.randn(20, 40), depth=4, C=sfp.NonNegative())(torch.randn(5, 20)).shape
         torch.Size([5, 40])
     """
@@ -166,13 +174,35 @@ class _Selective(_Descendant):
 
 
 class LISTACP(_Selective):
-    """x⁺ = S_θ(x + Wᴴ(b − Ax)), with W and θ learned in each layer (Chen et al., 2018). It starts as `ALISTA`.
+    """LISTA with coupled weights, which trains one matrix and a threshold in each layer.
 
-    The arguments are those of `LISTA`, and one more.
+        x⁺ = soft(x + Wᴴ(b − Ax), θ)
+
+    Here soft is the soft threshold. It starts as `ALISTA`, and has no safeguard unless you ask for one.
 
     Args:
-        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk.
-            None turns that off.
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
+        depth: the number of layers.
+        weight: γ, the weight of the L1 penalty. By default 0.1, or what suits the signals that `fit` is given.
+        penalty: any penalty in place of `L1(weight)`. Its prox takes the place of the soft threshold.
+        C: a set that every layer's x lies in.
+        design: "published" by default. "annealed" runs `AnnealedADMM` instead, which is not the paper's network.
+        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk,
+            which is called support selection. None turns that off.
+        prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    References:
+        Chen et al. (2018).
+
+    Example:
+        >>> sfp.nets.LISTACP(torch.randn(20, 40), depth=4, selection=None)(torch.randn(5, 20)).shape
+        torch.Size([5, 40])
     """
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
@@ -182,10 +212,37 @@ class LISTACP(_Selective):
 
 
 class ALISTA(_Selective):
-    """LISTA-CP with W computed from A, so that each layer learns only a step and a threshold (Liu et al., 2019).
+    """Analytic LISTA, which computes its matrix W from A and trains only a step and a threshold in each layer.
 
-    W's columns are wᵢ = (AAᴴ)⁻¹aᵢ/(aᵢᴴ(AAᴴ)⁻¹aᵢ), and the steps start as large as is stable. If A is not random-like,
-    AAᴴ is first shifted so that its condition number is at most 100. The arguments are those of `LISTACP`.
+        x⁺ = soft(x + step·Wᴴ(b − Ax), θ), where W has the columns wᵢ = (AAᴴ)⁻¹aᵢ/(aᵢᴴ(AAᴴ)⁻¹aᵢ)
+
+    Here soft is the soft threshold. The steps start as large as is stable. If A is not random-like, AAᴴ is first
+    shifted so that its condition number is at most 100. It has no safeguard unless you ask for one.
+
+    Args:
+        A: a matrix `(m, n)` or an operator. The network keeps a copy, unless A requires a gradient, as for `Recoverer`.
+        depth: the number of layers.
+        weight: γ, the weight of the L1 penalty. By default 0.1, or what suits the signals that `fit` is given.
+        penalty: any penalty in place of `L1(weight)`. Its prox takes the place of the soft threshold.
+        C: a set that every layer's x lies in.
+        design: "published" by default. "annealed" runs `AnnealedADMM` instead, which is not the paper's network.
+        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk,
+            which is called support selection. None turns that off.
+        prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
+        learn_matrix: train a dense A too. Its columns keep their lengths.
+        checkpoint: recompute each layer in the backward pass, which trades time for memory.
+        aim: "objective" or "signal" asks for a safeguard, as for `Recoverer`.
+
+    Returns:
+        Called on b `(..., m)`, it gives x `(..., n)`. `Recoverer.forward` has the options.
+
+    References:
+        Liu et al. (2019).
+
+    Example:
+        >>> net = sfp.nets.ALISTA(torch.randn(20, 40), depth=4)
+        >>> sum(parameter.numel() for parameter in net.parameters())
+        8
     """
 
     preconditioned = True

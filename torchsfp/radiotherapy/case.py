@@ -38,21 +38,34 @@ EXAMPLE_GOALS = (
 
 
 class Case:
-    """A dose matrix and the structures that goals refer to.
+    """One patient or phantom to plan for, made of a dose matrix and the structures that goals refer to.
+
+        dose = dose_matrix @ fluence
+
+    The fluence holds the intensity of each beamlet, or of each spot for protons. A dose is given either as rows
+    `(voxels,)`, in the order of the matrix, or as a volume `(z, y, x)`.
 
     Args:
         dose_matrix: `(voxels, beamlets)`, in Gy for each unit of fluence. It is held as a SciPy CSR matrix. With None,
             the case can only judge doses, and `voxels`, the grid or the masks give its size.
-        structures: for each name, its rows, as positions or as a mask. Structures may overlap, and are judged whole.
-        volumes: in cc, one number or one for each voxel. Goals in cc need it.
-        grid: `(shape, places)`: each row's place, in C order, in a (z, y, x) array. Slices and 3-D doses need it. Masks
-            of three dimensions imply it.
-        spacing: of the grid along each axis, in mm. Margins need it, and it implies `volumes`.
-        beams: `(beam, places)`, as in `Beams`. With it, plans are smoothed and fluence maps can be drawn.
-        scenarios: more dose matrices, in each of which the goals must be met too.
-        reference_dose: a dose to compare plans with.
-        contours: the structures as they were drawn, if that was on another grid. Goals are then judged on those.
-            `load` and `from_pyradplan` give them.
+        structures: for each name, its rows, as positions or as a mask `(voxels,)` or `(z, y, x)`. Structures may
+            overlap, and are judged whole.
+        volumes: of the voxels in cc, one number or `(voxels,)`. Goals in cc need it.
+        grid: `(shape, places)`: the shape of a (z, y, x) array, and each row's place in it in C order, `(voxels,)`.
+            Slices and 3-D doses need it. Masks of three dimensions imply it.
+        spacing: of the grid in mm, one number or one for each axis. Margins need it, and it implies `volumes`.
+        beams: `(beam, places)`: each beamlet's beam, `(beamlets,)`, and its place (x, z) in that beam, `(beamlets, 2)`.
+            With it, plans are smoothed and fluence maps can be drawn.
+        scenarios: more dose matrices of the same shape, in each of which the goals must be met too.
+        reference_dose: a dose to compare plans with, as rows or a volume.
+        voxels: the number of rows, for a case without a matrix.
+        contours: the structures as they were drawn, if that was on another grid. Goals are then judged on those. `load`
+            and `from_pyradplan` give them.
+
+    Example:
+        >>> case = rt.Case(torch.tensor([[1.0, 0], [0, 1], [0.1, 0.3]]), {"PTV": [0, 1], "Cord": [2]})
+        >>> case
+        Case(3 voxels, 2 beamlets, structures ['PTV', 'Cord'])
     """
 
     def __init__(
@@ -127,7 +140,14 @@ class Case:
         return matrices
 
     def rows(self, structure: str) -> ndarray:
-        """The rows of a structure, or of one derived as in `Lungs - GTV`, `A + B`, `A & B` or `PTV + 10mm - PTV`."""
+        """Finds the voxels of a structure.
+
+        Args:
+            structure: its name, or one derived as in `Lungs - GTV`, `A + B`, `A & B` or `PTV + 10mm - PTV`.
+
+        Returns:
+            Their rows in the dose matrix, as a NumPy array of integers.
+        """
         rows = derived(structure, list(self.structures), self._named, self._expanded_rows)
         if not len(rows):
             raise MissingStructureError(f"the structure {structure!r} has no voxels on the dose grid")
@@ -196,7 +216,15 @@ class Case:
         return self.grid is not None and tuple(dose.shape[-3:]) == self.grid.shape and dose.shape[-1] != self.voxels
 
     def as_rows(self, dose: ArrayLike, name: str = "dose") -> Tensor:
-        """`(..., voxels)`, from that or from volumes `(..., z, y, x)`. Gradients pass through."""
+        """Puts doses in the order of the matrix's rows, and lets gradients pass.
+
+        Args:
+            dose: volumes `(..., z, y, x)`, or rows already.
+            name: what an error calls it.
+
+        Returns:
+            The rows, `(..., voxels)`.
+        """
         dose = as_tensor(dose, name)
         if self.grid is not None and self.is_volume(dose):
             return dose.flatten(-3).index_select(-1, torch.from_numpy(self.grid.places).to(dose.device))
@@ -213,7 +241,14 @@ class Case:
         return rows.reshape(-1)
 
     def as_volume(self, dose: ArrayLike) -> Tensor:
-        """`(..., z, y, x)`, with zeros where the case has no voxel. Gradients pass through."""
+        """Lays doses out on the case's grid, and lets gradients pass.
+
+        Args:
+            dose: rows `(..., voxels)`, or volumes already.
+
+        Returns:
+            Volumes `(..., z, y, x)`, with zeros where the case has no voxel.
+        """
         if self.grid is None:
             raise ValueError("the case has no grid, so a dose cannot be made a volume: pass grid=")
         dose, (shape, places) = self.as_rows(dose), self.grid
@@ -221,14 +256,27 @@ class Case:
         return empty.index_copy(-1, torch.from_numpy(places).to(dose.device), dose).unflatten(-1, shape)
 
     def dose(self, fluence: ArrayLike) -> Tensor:
-        """The dose in each voxel, in float64. `Deliverable` is the differentiable way."""
+        """Computes the dose that a fluence delivers, without a gradient.
+
+        `Deliverable` is the differentiable way.
+
+        Args:
+            fluence: `(beamlets,)`.
+
+        Returns:
+            The dose in Gy, `(voxels,)`, in float64.
+        """
         weights = as_tensor(fluence, "fluence").numpy(force=True).astype(float)
         if weights.shape != self.matrix().shape[1:]:
             raise ValueError(f"fluence must have shape {self.dose_matrix.shape[1:]}, got {weights.shape}")
         return torch.from_numpy(exact_dose(self.dose_matrix, weights))
 
     def save(self, path: FilePath) -> None:
-        """Write one versioned safetensors file, without loss."""
+        """Writes the case to one versioned safetensors file, without loss.
+
+        Args:
+            path: the file, which `Case.load` reads.
+        """
         matrices = [] if self.dose_matrix is None else self.matrices()
         arrays = {
             f"{part}{place or ''}": getattr(matrix, part) for place, matrix in enumerate(matrices) for part in _PARTS
@@ -254,7 +302,14 @@ class Case:
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a matRad `.mat` file, a CORT or OpenKBP folder, an `.npz` of CSR arrays, or what `save` wrote."""
+        """Reads a case from a file or a folder.
+
+        Args:
+            path: a matRad `.mat` file, a CORT or OpenKBP folder, an `.npz` of CSR arrays, or what `save` wrote.
+
+        Returns:
+            The case.
+        """
         path = Path(path)
         formats.refuse_dicom(path)
         if path.is_dir():
@@ -299,12 +354,27 @@ class Case:
 
     @classmethod
     def from_pyradplan(cls, ct: Any, cst: Any, dij: Any) -> Self:
-        """From pyRadPlan's CT, structure set and dose influence, with whole contours."""
+        """Makes a case from pyRadPlan's objects, with whole contours.
+
+        Args:
+            ct: its CT.
+            cst: its structure set.
+            dij: its dose influence.
+
+        Returns:
+            The case.
+        """
         return cls(**formats.from_pyradplan(ct, cst, dij))
 
     @classmethod
     def example(cls) -> Self:
-        """The AAPM TG-119 C-shape, with the structures OuterTarget, Core and BODY. Computed with pyRadPlan."""
+        """Loads the case that ships with the library, the C-shape of AAPM Task Group 119 (Ezzell et al., 2009).
+
+        Its matrix was computed with pyRadPlan.
+
+        Returns:
+            A case with the structures OuterTarget, Core and BODY.
+        """
         return cls.load(Path(__file__).with_name("tg119.safetensors"))
 
     def __repr__(self) -> str:

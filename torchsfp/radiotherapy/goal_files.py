@@ -29,15 +29,26 @@ Rows = Iterable[tuple[str, list[str]]]  # each row's place in the file, and its 
 def read_goals(
     path: FilePath, *, prescription: Prescription = None, encoding: str | None = None, sheet: str | None = None
 ) -> list[Goal]:
-    """A protocol: one goal a line, a CSV or `.xlsx` sheet whose header names its columns, or PortPy's JSON.
+    """Reads a clinical protocol's goals from a file.
 
     Empty lines, # comments and a title are passed over, but nothing that might be a goal or change the meaning of one.
 
     Args:
+        path: a text file with one goal a line, a CSV or `.xlsx` sheet whose header names its columns, or PortPy's JSON.
         prescription: in Gy, for doses in percent: a number, or a dict with one for each target. It takes the place of
             the file's own, which are lines such as `PTV prescription 60 Gy`.
         encoding: the code page of a file that is neither Unicode nor Windows-1252.
         sheet: the name of the worksheet, if a workbook has goals on several.
+
+    Returns:
+        A list of `Goal`, in the file's order.
+
+    Example:
+        >>> with open("goals.txt", "w") as file:
+        ...     print("PTV D95 >= 95%", file=file)
+        ...     print("Cord Dmax <= 4500 cGy", file=file)
+        >>> [goal.dose for goal in rt.read_goals("goals.txt", prescription=60)]
+        [57.0, 45.0]
     """
     file = existing(path)
     refuse_dicom(file)

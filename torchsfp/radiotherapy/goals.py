@@ -38,21 +38,34 @@ _LONGEST = 300  # characters
 
 @dataclass(frozen=True)
 class Goal:
-    """A limit on one structure's dose. Make it with `Goal.parse`.
+    """A limit on one structure's dose, which `Goal.parse` makes from text such as `PTV D95 >= 50`.
+
+    Dp is the least dose among the hottest p percent of a structure, and Vd is the volume that gets at least the dose d.
+    Functions that take goals take their text as well.
 
     Attributes:
-        metric: "D" (the dose at a volume), "V" (the volume at a dose), "min", "max", "mean" or "gEUD". Or
-            "index", for a conformity, gradient or homogeneity index, which is read but cannot be judged.
+        structure: its name, or an expression such as `Lungs - GTV`.
+        metric: "D" (the dose at a volume), "V" (the volume at a dose), "min", "max", "mean" or "gEUD". Or "index", for
+            a conformity, gradient or homogeneity index, which is read but cannot be judged.
+        relation: "<", "<=", ">" or ">=".
         dose: in Gy.
         volume: in percent, or in cc if `absolute`.
+        absolute: whether `volume` is in cc.
+        weight: how much it counts against other goals.
+        text: the goal as it was written.
         priority: 1 is the highest. A goal without one comes after all that have one.
         cold: the volume counts from the coldest voxel, as in CV and DC.
-        exponent: the a of gEUD.
+        exponent: the a of the generalised equivalent uniform dose, gEUD = mean(doseᵃ)^(1/a).
         prescription: the dose that is prescribed for this very structure, if any.
         variation: the same goal with the looser limit that the protocol still accepts, if it has one.
         aliases: other names by which a case may know the structure.
         percent_of: the dose in Gy that `dose` was written as a share of, if it was.
         prescriptions: all those that were known when it was read, as pairs of a name and a dose.
+
+    Example:
+        >>> goal = rt.Goal.parse("Lung V20Gy < 30%")
+        >>> goal.structure, goal.quantity, goal.limit, goal.unit
+        ('Lung', 'V20Gy', 30.0, '%')
     """
 
     structure: str
@@ -74,10 +87,15 @@ class Goal:
 
     @classmethod
     def parse(cls, text: str, *, prescription: Prescription = None) -> "Goal":
-        """Read `PTV D95 >= 50`, `Lung V20Gy < 30%`, `Cord D0.1cc <= 4500 cGy` or `Core Dmean ≤ 20 weight 5`.
+        """Reads a goal as planners write it.
 
         Args:
-            prescription: in Gy, for doses in percent: one number, or one for each target. Organs take the highest.
+            text: such as `PTV D95 >= 50`, `Lung V20Gy < 30%`, `Cord D0.1cc <= 4500 cGy` or `Core Dmean ≤ 20 weight 5`.
+            prescription: in Gy, for doses in percent: one number, or a dict with one for each target. Organs take the
+                highest.
+
+        Returns:
+            The goal.
         """
         plain = _plain(text)
         parts = _GOAL.fullmatch(plain) if len(plain) <= _LONGEST else None

@@ -45,20 +45,35 @@ class _BuiltFromCase(nn.Module):
 
 
 class Deliverable(_BuiltFromCase):
-    """From a predicted dose, as rows or a volume, to a non-negative fluence and the dose that it delivers.
+    """A differentiable layer that turns a predicted dose into the nearest one that the beams can deliver.
 
-    It is weighted least squares, with a smoothness term, by `depth` steps of ADMM on AᵀA, factorised once, and
-    gradients pass back through all of them. Past 6,000 beamlets, or without `factorise`, each step is five of FISTA on
-    the sparse matrix.
+        minimise Σᵢ wᵢ(Ax − dose)ᵢ² + smoothness·roughness(x), over fluences x ≥ 0
+
+    A is the case's dose matrix, and w holds the voxels' weights. It takes `depth` steps of ADMM on AᵀA, which is
+    factorised once, and gradients pass back through all of them. It has nothing to train itself.
 
     Args:
-        weights: for each structure that matters most, its weight, which its voxels share. By default every voxel
-            counts alike.
+        case: the `Case`, with a dose matrix.
+        depth: the number of steps.
+        weights: for each structure that matters most, its weight, which its voxels share. By default every voxel counts
+            alike.
         rest: the weight that all voxels share besides, against the sum of `weights`. With 0, the voxels outside those
             structures are free, and may get any dose.
-        smoothness: the weight of the squared differences of neighbouring beamlets, against the median diagonal entry
-            of the weighted AᵀA. By default 0.01 if the case has `beams`. With 0 the fluence may have spikes, which
-            take many times longer to deliver.
+        smoothness: the weight of the squared differences of neighbouring beamlets, against the median diagonal entry of
+            the weighted AᵀA. By default 0.01 if the case has `beams`. With 0 the fluence may have spikes, which take
+            many times longer to deliver.
+        factorise: whether to factorise AᵀA, which by default is done up to 6,000 beamlets. Otherwise each step is five
+            of FISTA on the sparse matrix.
+
+    Returns:
+        Called on doses in Gy, as rows `(..., voxels)` or volumes `(..., z, y, x)`, it gives the fluence
+        `(..., beamlets)` and the dose that it delivers, in the shape of the input.
+
+    Example:
+        >>> case = rt.Case(torch.tensor([[1.0, 0], [0, 1], [0.1, 0.3]]), {"PTV": [0, 1], "Cord": [2]})
+        >>> fluence, dose = rt.Deliverable(case)(torch.tensor([50.0, 50.0, 0.0]))  # the cord cannot get 0
+        >>> dose.round().tolist()
+        [48.0, 45.0, 18.0]
     """
 
     scales: Tensor
@@ -165,15 +180,27 @@ class _AffineStart(nn.Module):
 
 
 class Planner(_BuiltFromCase):
-    """An unrolled planner: from prescriptions `(..., goals)`, each goal's dose in Gy, to a fluence.
+    """An unrolled network for one case, which maps the dose that each goal prescribes to a fluence.
 
-    It takes `depth` steps of FISTA on the multiple-sets problem, from a first fluence that is an affine function of
-    the prescriptions. `sfp.fit` trains that function, the steps and the momenta on prescriptions alone. Untrained, it
-    starts from an even fluence. It only seeks the goals, as `optimize(spare=False)` does, and spares nothing.
+    It takes `depth` steps of FISTA on the sum of squared distances from the goals' sets, from a first fluence that is
+    an affine function of the prescriptions. `sfp.fit` trains that function, the steps and the momenta on prescriptions
+    alone. Untrained, it starts from an even fluence. It only seeks the goals, as `optimize(spare=False)` does, and
+    spares nothing.
 
     Args:
-        goals: their doses are the centre of the prescriptions that it will be given.
-        depth: the steps. Three are enough once it is trained.
+        case: the `Case`, with a dose matrix.
+        goals: each a `Goal` or its text. Their doses are the centre of the prescriptions that it will be given.
+        depth: the number of steps. Three are enough once it is trained.
+
+    Returns:
+        Called on prescriptions `(..., goals)`, each goal's dose in Gy, it gives non-negative fluences
+        `(..., beamlets)`.
+
+    Example:
+        >>> case = rt.Case(torch.tensor([[1.0, 0], [0, 1], [0.1, 0.3]]), {"PTV": [0, 1], "Cord": [2]})
+        >>> planner = rt.Planner(case, ["PTV Dmin >= 50", "Cord Dmax <= 25"], depth=3)
+        >>> planner(torch.tensor([[50.0, 25.0], [55.0, 25.0], [60.0, 30.0]])).shape
+        torch.Size([3, 2])
     """
 
     scales: Tensor
@@ -205,5 +232,13 @@ class Planner(_BuiltFromCase):
         return self.scales * self.stack(self.problem(doses), self.start(doses))
 
     def objective(self, prescriptions: Any, fluence: Tensor) -> Tensor:
-        """Half the weighted sum, over goals and voxels, of the squared distances in Gy² from the goals' sets."""
+        """Computes the loss that `fit` lowers.
+
+        Args:
+            prescriptions: each goal's dose in Gy, `(..., goals)`.
+            fluence: `(..., beamlets)`.
+
+        Returns:
+            Half the weighted sum, over goals and voxels, of the squared distances in Gy² from the goals' sets, `(...)`.
+        """
         return self.rows.level**2 * self.problem(prescriptions).objective(fluence / nonzero(self.scales))

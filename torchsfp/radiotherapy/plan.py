@@ -40,17 +40,29 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The `fluence`, its `dose` in Gy under the case's own matrix, and one of the `results` for each goal judged.
+    """A fluence, its dose, and how it fares against the goals, as `optimize` and `evaluate` return it.
+
+    Printing it gives the report.
 
     Attributes:
-        report: a line for each goal: how it was understood, in Gy and cc, the volume that it was judged on, and how
-            it fares. Lines for what was minimized or skipped follow.
+        fluence: `(beamlets,)`, in float64. It is empty if only a dose was judged.
+        dose: in Gy under the case's own matrix, `(voxels,)`.
+        results: for each goal that was judged, a named tuple of the `goal`, the value `achieved` in the worst scenario,
+            and whether it is `met`.
+        report: a line for each goal: how it was understood, in Gy and cc, the volume that it was judged on, and how it
+            fares. Lines for what was minimized or skipped follow.
         skipped: the goals that were not judged, each with its reason.
-        base_dose: the earlier course, if any. The goals are judged on `total_dose`.
+        base_dose: the earlier course `(voxels,)`, if any. The goals are judged on `total_dose`.
         beam_on_time: in units of fluence, if the case has `beams`. With leaves that slide along x, a beam takes its
             slowest leaf pair's sum of rises. Spots that share a place take their sum.
         scale: the factor by which `normalize` multiplied the fluence.
         coldest: for each structure with a lower limit, its least dose in Gy.
+
+    Example:
+        >>> case = rt.Case(torch.tensor([[1.0, 0], [0, 1], [0.1, 0.3]]), {"PTV": [0, 1], "Cord": [2]})
+        >>> plan = rt.evaluate(case, ["PTV Dmin >= 50", "Cord Dmax <= 15"], [50.0, 50.0])
+        >>> plan.met, plan.missed
+        (False, ['Cord Dmax <= 15'])
     """
 
     fluence: Tensor
@@ -70,6 +82,7 @@ class Plan:
 
     @property
     def missed(self) -> list[str]:
+        """The text of each goal that was judged and does not pass."""
         return [str(result.goal) for result in self.results if not result.met]
 
     @property
@@ -78,7 +91,11 @@ class Plan:
         return self.dose if self.base_dose is None else self.dose + self.base_dose
 
     def table(self) -> list[tuple[str, str, str]]:
-        """Each goal, its achieved value, and pass or FAIL."""
+        """Lists how each goal fares.
+
+        Returns:
+            For each goal, three strings, which are the goal, its achieved value, and "pass" or "FAIL".
+        """
         return [(str(goal), f"{value:.5g} {goal.unit}", "pass" if met else "FAIL") for goal, value, met in self.results]
 
     def notes(self) -> list[str]:
@@ -113,9 +130,29 @@ def evaluate(
     base_dose: ArrayLike | None = None,
     missing: Missing = "error",
 ) -> Plan:
-    """Judge any fluence as `optimize` judges its own, or a `dose`, as rows or a volume, whose plan has no fluence.
+    """Judges any fluence or dose against goals, as `optimize` judges its own plans.
 
-    The other arguments are those of `optimize`.
+    A goal passes or fails in float64, on the full matrix and with no tolerance.
+
+    Args:
+        case: the `Case`. To judge a dose, it needs no matrix.
+        goals: each a `Goal`, or text such as "PTV D95 >= 50".
+        fluence: `(beamlets,)`. Give either this or `dose`.
+        dose: in Gy, as rows `(voxels,)` or a volume `(z, y, x)`.
+        scenarios: more dose matrices, besides the case's own, in each of which the goals must be met too. They need a
+            fluence.
+        prescription: in Gy, for doses in percent: a number, or a dict with one for each target.
+        base_dose: an earlier course in Gy, `(voxels,)` or `(z, y, x)`. The goals are judged on the sum.
+        missing: "error", or "skip" to leave out the goals on structures that the case lacks, and list them in
+            `Plan.skipped`.
+
+    Returns:
+        A `Plan`. That of a `dose` has an empty fluence.
+
+    Example:
+        >>> case = rt.Case(None, {"PTV": [0, 1], "Cord": [2]}, voxels=3)
+        >>> rt.evaluate(case, ["PTV Dmin >= 50", "Cord Dmax <= 15"], dose=[51.0, 52.0, 20.0]).table()
+        [('PTV Dmin >= 50', '51 Gy', 'pass'), ('Cord Dmax <= 15', '20 Gy', 'FAIL')]
     """
     protocol = apply_goals(case, goals, prescription, base_dose=base_dose, missing=missing)
     if (fluence is None) == (dose is None) or (dose is not None and len(scenarios)):

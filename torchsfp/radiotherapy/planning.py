@@ -39,36 +39,45 @@ def optimize(
     max_iter: int = 4000,
     device: torch.device | str | None = None,
 ) -> Any:
-    """A `Plan` whose non-negative fluence meets the goals, or a list of them for a batch. Not for clinical use.
+    """Finds a non-negative fluence whose dose meets the goals and spares tissue, for research and not clinical use.
 
-    If none is found, it warns and returns a compromise: each priority in turn gets the least weighted sum of shortfalls
-    in Gy that the higher ones allow without a hot spot.
+    Each goal is a set of doses on one structure, and the search lowers the sum of the squared distances from those
+    sets. If no plan is found that meets every goal, it warns and returns a compromise: each priority in turn gets the
+    least weighted sum of shortfalls in Gy that the higher ones allow without a hot spot.
 
     Args:
-        goals: text such as "PTV D95 >= 50" (see `Goal.parse`), or pairs of a goal and its weight.
+        case: the `Case`, with a dose matrix.
+        goals: each a `Goal`, text such as "PTV D95 >= 50" (see `Goal.parse`), or a pair of either and its weight.
         spare: go on to make targets uniform, keep them above 85% of their prescriptions, lower the dose elsewhere and
-            smooth the fluence, keeping every goal that was met. Without it, the first plan that meets the goals is
-            the answer.
-        reference: a dose to stay near, such as a network's prediction: rows or a volume, or a batch of either.
+            smooth the fluence, keeping every goal that was met. Without it, the first plan that meets the goals is the
+            answer.
+        reference: a dose to stay near, such as a network's prediction: `(voxels,)` or `(z, y, x)`, or a batch of
+            either.
         prescription: in Gy, for doses in percent: a number, or a dict with one for each target. Lists make a batch.
-        minimize: quantities such as "LeftParotid Dmean" or "Lung V20Gy", in order of importance. Each is made as low
-            as the goals, the targets' minimum, the limit on hot spots and the earlier ones allow.
+        minimize: quantities such as "LeftParotid Dmean" or "Lung V20Gy", in order of importance. Each is made as low as
+            the goals, the targets' minimum, the limit on hot spots and the earlier ones allow.
         base_dose: an earlier course in Gy, `(voxels,)` or `(z, y, x)`. The goals and `reference` are about the sum.
         normalize: such as "PTV D95 = 70". The fluence is scaled so that it holds, and the goals are judged afterwards.
-        missing: "skip" leaves out the goals on structures that the case lacks, and lists them in `Plan.skipped`.
+        missing: "error", or "skip" to leave out the goals on structures that the case lacks, and list them in
+            `Plan.skipped`.
         min_weight: the least weight of a spot or beamlet that is on, in the fluence's units.
         max_beamlets: the most beamlets or spots that may be on.
-        penalty: `L1` for less fluence in all, or `L1MinusL2` for fewer beamlets. It acts on the fluence divided by
-            the unpenalised plan's total, so that its weight has no unit, and it is weakened until the goals are met.
-            It takes the place of sparing.
+        penalty: `L1` for less fluence in all, or `L1MinusL2` for fewer beamlets. It acts on the fluence divided by the
+            unpenalised plan's total, so that its weight has no unit, and it is weakened until the goals are met. It
+            takes the place of sparing.
         scenarios: more dose matrices, besides the case's own, in each of which the goals must be met too.
         max_iter: bounds the quasi-Newton iterations of each search. Priorities, a penalty or a limit add a few.
         device: where the iterations run. By default, where `reference` is. Plans are judged and returned on the CPU.
 
+    Returns:
+        A `Plan`, or a list of them for a batch of references or prescriptions.
+
+    References:
+        Penfold et al. (2017), for dose-volume goals as sets.
+
     Example:
-        >>> from torchsfp import radiotherapy as rt
-        >>> goals = ["OuterTarget D95 >= 50", "Core Dmax <= 30", "Larynx Dmean <= 45"]
-        >>> plan = rt.optimize(rt.Case.example(), goals, normalize="OuterTarget D95 = 50", missing="skip")
+        >>> case = rt.Case(torch.tensor([[1.0, 0], [0, 1], [0.1, 0.3]]), {"PTV": [0, 1], "Cord": [2]})
+        >>> plan = rt.optimize(case, ["PTV Dmin >= 50", "Cord Dmax <= 25", "Larynx Dmean <= 45"], missing="skip")
         >>> plan.met, len(plan.skipped)
         (True, 1)
     """

@@ -16,11 +16,22 @@ _VALIDATION_BATCHES = 8
 
 
 class RecoveryData(LightningDataModule):
-    """Feeds `RecoveryModule`. Items are as for `fit`. One epoch is one round of `steps` batches.
+    """The Lightning data module that feeds `RecoveryModule`, for use with a `Trainer` of your own.
+
+    One epoch is one round of `steps` batches, and each process gets different ones. Items are as for `fit`.
 
     Args:
-        data: `SparseSignals`, a Dataset, a DataLoader or a tensor of b.
+        data: `SparseSignals`, a Dataset, a DataLoader, a list of items, or a tensor of b `(count, m)`.
         validation: the same kinds. By default: fresh signals, a tenth of a Dataset, or a DataLoader's first batches.
+        batch_size: items in each batch, unless `data` is a DataLoader.
+        steps: batches in each epoch.
+        seed: decides the signals, their order, and which items are held out.
+
+    Example:
+        >>> data = sfp.training.RecoveryData(sfp.SparseSignals(torch.randn(4, 8)), batch_size=16)
+        >>> b, x = next(iter(data.val_dataloader()))
+        >>> b.shape, x.shape
+        (torch.Size([16, 4]), torch.Size([16, 8]))
     """
 
     def __init__(

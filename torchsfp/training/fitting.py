@@ -44,36 +44,39 @@ def fit(
     checkpoint: str | os.PathLike | None = None,
     **trainer_options: Any,
 ) -> list[tuple[int, float]]:
-    """Train any module in place, and keep its best weights. It validates before training and ten times during it.
+    """Trains any module in place with Lightning, and leaves it with the weights that validated best.
+
+    It validates before training and ten times during it.
 
     Args:
         net: one of `sfp.nets`, or a module of your own.
         data: `SparseSignals`, a Dataset, a DataLoader or a list. An item is `(*inputs, target)`, or a dict of keyword
             inputs and a "target". For one of `sfp.nets` it may be b alone, which trains on the objective.
         validation: the same kinds. By default: fresh signals, a tenth of a Dataset, or a DataLoader's first batches.
-        loss: a function of `(output, target)`. By default, the NMSE or the objective in decibels.
-        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default,
-            Adam with rates that fall to zero along a cosine.
-        steps: 400 by default, or more for a network whose `training_steps` says so.
+        loss: a function of `(output, target)` that gives a scalar. By default, the normalised mean squared error
+            (`nmse_db`) or the objective, in decibels.
+        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default, Adam
+            with rates that fall to zero along a cosine.
+        steps: of the optimiser. 400 by default, or more for a network whose `training_steps` says so.
         batch_size: items in each step, unless `data` is a DataLoader.
-        learning_rate: the default optimiser's rate for the layers' scalars, 0.03 by default. In a module that has
-            none, its rate for all weights.
+        learning_rate: the default optimiser's rate for the layers' scalars, 0.03 by default. In a module that has none,
+            its rate for all weights.
         weight_rate: its rate for matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
         layerwise: add the layers one by one, then train them all.
         seed: the same seed repeats a run.
         progress: show a bar.
         checkpoint: a file that is rewritten at each validation. If it exists, the run resumes from it.
-        trainer_options: passed to Lightning's `Trainer`, such as `devices=2, strategy="ddp"`.
+        **trainer_options: passed to Lightning's `Trainer`, such as `devices=2, strategy="ddp"`.
 
     Returns:
-        Each validation's step and loss.
+        A list with each validation's step and loss.
 
     Example:
-        >>> import torch, torchsfp as sfp
         >>> model = torch.nn.Sequential(sfp.nets.LISTA(torch.randn(8, 16), depth=2), torch.nn.Linear(16, 3))
         >>> data = torch.utils.data.TensorDataset(torch.randn(50, 8), torch.arange(50) % 3)
-        >>> sfp.fit(model, data, loss=torch.nn.functional.cross_entropy, steps=2, progress=False)[-1][0]
-        2
+        >>> history = sfp.fit(model, data, loss=torch.nn.functional.cross_entropy, steps=2, progress=False)
+        >>> [step for step, loss in history]
+        [0, 1, 2]
     """
     steps = getattr(net, "training_steps", 400) if steps is None else steps
     steps = as_count(trainer_options.pop("max_steps", steps), "steps", 1)

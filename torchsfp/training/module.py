@@ -26,17 +26,19 @@ MakeOptimizer = Callable[[list[nn.Parameter]], Optimizer]
 
 
 class RecoveryModule(LightningModule):
-    """Trains any module in a Lightning Trainer as `fit` does, and leaves it with the weights that validated best.
+    """The Lightning module that trains any network as `fit` does, for use with a `Trainer` of your own.
+
+    It leaves the network with the weights that validated best.
 
     Args:
-        net: the module. An item is `(*inputs, target)`, or a dict of keyword inputs and a "target".
-        loss: a function of `(output, target)`. By default it is in decibels: the NMSE where items hold a target, and
-            otherwise the network's mean objective.
-        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default,
-            Adam at the rates below, on gradients clipped to a length of 1.
+        net: the module to train. An item is `(*inputs, target)`, or a dict of keyword inputs and a "target".
+        loss: a function of `(output, target)` that gives a scalar. By default it is in decibels: `nmse_db` where items
+            hold a target, and otherwise the network's mean objective.
+        optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default, Adam
+            at the rates below, on gradients clipped to a length of 1.
         steps: the length of the run, over which the default rates fall to zero along a cosine.
-        learning_rate: Adam's rate for the layers' scalar corrections, 0.03 by default. In a module that has none,
-            its rate for all weights.
+        learning_rate: Adam's rate for the layers' scalar corrections, 0.03 by default. In a module that has none, its
+            rate for all weights.
         weight_rate: its rate for everything else, such as matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
         layerwise: add the layers one by one, then train them all.
         per_sample: average the signals' own decibels, so that the hardest of a mixed set do not drown the rest. By
@@ -45,6 +47,19 @@ class RecoveryModule(LightningModule):
     Attributes:
         validations: pairs of the step and the validation loss.
         skipped: how many steps were left out because their gradient was not finite.
+
+    Returns:
+        Calling it gives what `net` gives for the same inputs.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> A = torch.randn(4, 8)
+        >>> module = sfp.training.RecoveryModule(sfp.nets.ALISTA(A, depth=2), steps=2)
+        >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer = Trainer(max_steps=2, accelerator="cpu", enable_checkpointing=False, **quiet)
+        >>> trainer.fit(module, sfp.training.RecoveryData(sfp.SparseSignals(A), steps=2))
+        >>> [step for step, loss in module.validations]
+        [0, 2]
     """
 
     def __init__(

@@ -24,12 +24,29 @@ def solve_sharded(
     max_iter: int = 10_000,
     **fabric_options: Any,
 ) -> Solution:
-    """Give each process a consecutive share of the batch. Every process gets the whole solution, in order.
+    """Solves one large batch across processes, each of which takes a consecutive share of the samples.
 
-    All processes must make the same call. Inside a running process group, that group is used.
+    All processes must make the same call. Inside a running process group, that group is used. Otherwise Lightning's
+    `Fabric` starts one. The result has no gradient.
 
     Args:
-        fabric_options: passed to Lightning's `Fabric`, such as `devices=2` and `num_nodes=4`.
+        problem: the whole batch, the same in every process.
+        method: a layer to repeat. By default `solve` chooses.
+        x0: the start, `(..., n)`.
+        tol: the stopping tolerance, as for `solve`.
+        max_iter: the most iterations for a sample.
+        **fabric_options: passed to `Fabric`, such as `devices=2` and `num_nodes=4`.
+
+    Returns:
+        The whole `Solution`, in the batch's order, in every process.
+
+    Example:
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)  # or pass devices=2
+        >>> problem = sfp.Problem(torch.randn(4, 8), torch.randn(6, 4), sfp.Box(-10.0, 10.0))
+        >>> sfp.solve_sharded(problem, sfp.SelfAdaptiveCQ()).x.shape
+        torch.Size([6, 8])
+        >>> dist.destroy_process_group()
     """
     device = problem.device
     if not torch.distributed.is_initialized():

@@ -37,9 +37,15 @@ class Signals:
 
     @torch.no_grad()
     def sample(self, count: int, seed: int | None = None) -> tuple[Tensor, Tensor]:
-        """`count` pairs (b, x). A seed gives the same pairs each time, and leaves the global random state alone.
+        """Draws signals and measures them.
 
-        Without one they are new at each call, and follow `torch.manual_seed` as `torch.randn` does.
+        Args:
+            count: how many.
+            seed: gives the same pairs each time, and leaves the global random state alone. Without one they are new at
+                each call, and follow `torch.manual_seed` as `torch.randn` does.
+
+        Returns:
+            The measurements b `(count, *A.output_shape)` and the signals x `(count, *A.input_shape)`.
         """
         seed = int(torch.randint(1 << 62, (), device="cpu")) if seed is None else seed
         like, generator = self.A.template(), torch.Generator().manual_seed(seed)
@@ -56,9 +62,23 @@ class Signals:
 
 
 class SparseSignals(Signals):
-    """Signals whose entries are non-zero with probability `density`, and then Gaussian with deviation `amplitude`.
+    """An endless source of random sparse signals and their measurements, for training and testing.
 
-    Each of `density`, `snr_db` and `amplitude` is a number, or a range `(low, high)` that is drawn for each signal.
+        b = Ax + noise, where each entry of x is Gaussian with probability `density`, and otherwise 0
+
+    Pass it to `fit`, or draw pairs (b, x) with `sample(count, seed)`. Each of `density`, `snr_db` and `amplitude` is a
+    number, or a range `(low, high)` from which each signal draws its own.
+
+    Args:
+        A: a matrix `(m, n)` or an operator. The signals take its dtype and device.
+        density: the probability that an entry is not zero.
+        snr_db: each signal's noise has the standard deviation std(Ax)·10^(−snr_db/20). None means no noise.
+        amplitude: the standard deviation of the non-zero entries.
+
+    Example:
+        >>> b, x = sfp.SparseSignals(torch.randn(20, 40), density=0.1, snr_db=(20, 40)).sample(5, seed=0)
+        >>> b.shape, x.shape
+        (torch.Size([5, 20]), torch.Size([5, 40]))
     """
 
     def __init__(
@@ -96,7 +116,22 @@ def _drawn(setting: float | tuple[float, ...], shape: Sequence[int], generator: 
 
 
 def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
-    """10·log₁₀(Σ‖x̂ − x‖²/Σ‖x‖²) over a batch. Extra leading dimensions of `estimate`, such as layers, are kept."""
+    """The normalised mean squared error of a batch in decibels, where lower is better.
+
+        10·log₁₀(Σ‖estimate − x‖²/Σ‖x‖²), with both sums over the batch
+
+    Args:
+        estimate: of x's shape, or with extra dimensions in front, such as the layers.
+        x: the true signals, `(..., n)`.
+
+    Returns:
+        A scalar, or one value for each entry of the extra dimensions.
+
+    Example:
+        >>> x = torch.ones(3, 4)
+        >>> round(float(sfp.nmse_db(1.1 * x, x)), 2)
+        -20.0
+    """
     estimate, x = as_tensor(estimate, "estimate"), as_tensor(x, "x")
     error = (estimate - x).abs().square().flatten(estimate.ndim - x.ndim).sum(-1)
     return 10 * torch.log10(error / x.abs().square().sum())
