@@ -9,7 +9,7 @@ import torch
 
 import torchsfp as sfp
 from tests.helpers import close, randn
-from torchsfp.operators import conv_dictionary
+from torchsfp.operators import conv_dictionary, direct_convolution
 
 CASES = {
     "1-D": ((3, 1, 4), (9,), 1),
@@ -126,3 +126,19 @@ def test_bad_arguments_are_named(arguments, options, message):
 def test_the_wrong_number_of_channels_is_named():
     with pytest.raises(ValueError, match="filters with 3 channels"):
         sfp.Problem(sfp.ConvDictionary(randn(2, 3, 3), 8), randn(1, 8))
+
+
+@every_case
+@pytest.mark.parametrize("boundary", ["circular", "valid"])
+def test_products_without_ffts(case, boundary, monkeypatch):
+    monkeypatch.setattr(conv_dictionary, "_FEWEST_DIRECT", 0)
+    monkeypatch.setattr(direct_convolution, "_DENSE_TAPS", math.inf)
+    filters = randn(*case[0], dtype=torch.float32)
+    A, matrix = sfp.ConvDictionary(filters, *case[1:], boundary=boundary), naive(filters, *case[1:], boundary)
+    A.prepare()
+    dense, y = randn(2, A.shape[1], seed=1, dtype=torch.float32), randn(2, A.shape[0], seed=2, dtype=torch.float32)
+    close(A.matvec(dense), dense @ matrix.T, 1e-5)
+    monkeypatch.setattr(direct_convolution, "_SPARSE_TAPS", 1000)
+    monkeypatch.setattr(conv_dictionary, "_transform", lambda *_: pytest.fail("it took an FFT"))
+    close(A.matvec(sparse := dense * (dense > 1)), sparse @ matrix.T, 1e-5)
+    close(A.rmatvec(y), y @ matrix, 1e-5)

@@ -111,3 +111,21 @@ def test_the_solution_has_a_gradient_in_the_filters_the_signal_and_the_weight():
 
     inputs = [part.clone().requires_grad_() for part in (FILTERS, B[0], torch.tensor(1.0).double())]
     assert torch.autograd.gradcheck(codes, inputs, eps=1e-4, atol=1e-4, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_large_dictionaries_give_the_same_answer_without_ffts(dtype, monkeypatch):
+    filters, b = randn(8, 1, 5, 5, dtype=dtype) / 5, randn(2, 1, 64, 64, seed=1, dtype=dtype)
+    problem = sfp.Problem(sfp.ConvDictionary(filters, (64, 64)), b, penalty=sfp.L1(2.5))
+    direct = sfp.solve(problem)
+    monkeypatch.setattr("torchsfp.operators.conv_dictionary._FEWEST_DIRECT", 1 << 30)
+    assert direct.x.any() and direct.converged.all()
+    close(direct.objective, sfp.solve(problem).objective, 1e-5)
+
+
+def test_a_product_with_it_is_not_written_out_either():
+    keep = randn(16, seed=2) > -0.7
+    A = sfp.Diagonal(keep.double()) @ sfp.ConvDictionary(FILTERS, 16)
+    best = optimum(naive(FILTERS, (16,))[keep], B[0, 0, keep], lambda x: 0.3 * cp.norm1(x))
+    solution = sfp.solve(sfp.Problem(A, B[0, 0] * keep, penalty=sfp.L1(0.3)))
+    assert solution.objective.item() == pytest.approx(best, rel=1e-5)

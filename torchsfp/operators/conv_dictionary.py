@@ -9,8 +9,20 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..portable import eigh, eigvalsh
-from ..tensors import ArrayLike, as_count, as_tensor, column, has_values, like, magnitude, power, real_dtype
+from ..tensors import (
+    ArrayLike,
+    as_count,
+    as_tensor,
+    column,
+    has_values,
+    like,
+    magnitude,
+    power,
+    real_dtype,
+    suits_numpy,
+)
 from .base import Operator
+from .direct_convolution import DirectConvolution
 from .filter_grid import draw_filters
 from .polyphase import merge_phases, split_phases
 from .products import Products
@@ -18,6 +30,7 @@ from .ridge import Ridge
 
 # Maps are transformed a few at a time, so that their spectra stay in a CPU's cache and add little to the memory.
 _BLOCK_BYTES = {True: 1 << 20, False: 1 << 26}
+_FEWEST_DIRECT = 1 << 15  # coefficients; with fewer, the FFTs take too little time to be worth a kernel's compiling
 
 
 class ConvDictionary(Operator):
@@ -44,6 +57,7 @@ class ConvDictionary(Operator):
     filters: Tensor
     mask: Tensor | None
     known_spectra: Tensor | None
+    direct: DirectConvolution | None = None
 
     no_entries = "a convolution's matrix is larger than x by a factor of the signal's size"
 
@@ -82,37 +96,21 @@ class ConvDictionary(Operator):
     def prepare(self) -> None:
         self.known_spectra = None
         self.known_spectra = self._spectra(self.filters)
+        suits = suits_numpy(self.filters) and not self.filters.is_complex() and self.shape[1] >= _FEWEST_DIRECT
+        self.direct = DirectConvolution(self.filters, self.input_shape[1:], self.stride) if suits else None
 
     def matvec(self, x: Tensor) -> Tensor:
-        x, grid = self._promoted(x), self.input_shape[1:]
-        maps, spectra, axis = x.unflatten(-1, self.input_shape), self._spectra(x), -len(grid) - 1
-        total: Any = 0
-        for first, count in self._blocks(x):
-            block = _transform(maps.narrow(axis, first, count), grid).unsqueeze(axis)
-            total = total + (block * spectra[first : first + count]).sum(axis - 1)
-        signal = merge_phases(_invert(total, grid, x.is_complex()), self.stride)
+        x, direct = self._promoted(x), self._direct_for(x)
+        signal = direct.synthesise(x) if direct else None
+        signal = self._synthesise(x) if signal is None else signal
         kept: Any = (..., *(slice(margin, None) for margin in self.margins))
-        return self._masked(signal[kept].flatten(axis))
+        return self._masked(signal[kept].flatten(-len(self.output_shape)))
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        y, grid = self._masked(self._promoted(y)), self.input_shape[1:]
+        y, direct = self._masked(self._promoted(y)), self._direct_for(y)
         signal = pad(y.unflatten(-1, self.output_shape), [side for m in self.margins[::-1] for side in (m, 0)])
-        spectra, axis = self._spectra(y), -len(grid) - 1
-        phases = _transform(split_phases(signal, self.stride), grid).unsqueeze(axis - 1)
-
-        def correlate(first: int, count: int) -> Tensor:
-            products = spectra[first : first + count].conj_physical() * phases
-            return _invert(
-                products.sum(axis) if products.shape[axis] > 1 else products.squeeze(axis), grid, y.is_complex()
-            )
-
-        blocks = list(self._blocks(y))
-        if len(blocks) == 1:
-            return correlate(*blocks[0]).flatten(axis)
-        maps = y.new_empty(*y.shape[:-1], *self.input_shape)
-        for first, count in blocks:
-            maps.narrow(axis, first, count).copy_(correlate(first, count))
-        return maps.flatten(axis)
+        maps = direct.correlate(signal.flatten(-len(self.output_shape))) if direct and y.ndim == 2 else None
+        return (self._correlate(signal, y) if maps is None else maps).flatten(-len(self.input_shape))
 
     def as_measurements(self, b: Tensor) -> Tensor:
         if tuple(b.shape[-len(self.output_shape) :]) != self.output_shape:
@@ -165,6 +163,39 @@ class ConvDictionary(Operator):
 
     def _masked(self, y: Tensor) -> Tensor:
         return y if self.mask is None else y * like(self.mask, y)
+
+    def _direct_for(self, rows: Tensor) -> DirectConvolution | None:
+        if self.direct is None or self.trains or rows.ndim != 2 or not len(rows) or not suits_numpy(rows):
+            return None
+        return self.direct if rows.dtype == self.direct.filters.dtype == self.filters.dtype else None
+
+    def _synthesise(self, x: Tensor) -> Tensor:
+        grid, axis = self.input_shape[1:], -len(self.input_shape)
+        maps, spectra = x.unflatten(-1, self.input_shape), self._spectra(x)
+        total: Any = 0
+        for first, count in self._blocks(x):
+            block = _transform(maps.narrow(axis, first, count), grid).unsqueeze(axis)
+            total = total + (block * spectra[first : first + count]).sum(axis - 1)
+        return merge_phases(_invert(total, grid, x.is_complex()), self.stride)
+
+    def _correlate(self, signal: Tensor, y: Tensor) -> Tensor:
+        """The maps of `signal`, which is y with its margins."""
+        grid, axis, spectra = self.input_shape[1:], -len(self.input_shape), self._spectra(y)
+        phases = _transform(split_phases(signal, self.stride), grid).unsqueeze(axis - 1)
+
+        def correlate(first: int, count: int) -> Tensor:
+            products = spectra[first : first + count].conj_physical() * phases
+            return _invert(
+                products.sum(axis) if products.shape[axis] > 1 else products.squeeze(axis), grid, y.is_complex()
+            )
+
+        blocks = list(self._blocks(y))
+        if len(blocks) == 1:
+            return correlate(*blocks[0])
+        maps = y.new_empty(*y.shape[:-1], *self.input_shape)
+        for first, count in blocks:
+            maps.narrow(axis, first, count).copy_(correlate(first, count))
+        return maps
 
     def _spectra(self, x: Tensor) -> Tensor:
         """`(atoms, channels·phases, *frequencies)`, for maps of x's dtype."""

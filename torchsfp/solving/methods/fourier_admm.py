@@ -52,6 +52,8 @@ class _State(NamedTuple):
 
     x: Tensor
     u: Tensor
+    Ax: Tensor
+    Au: Tensor
     dual: Tensor
     rho: Tensor
     ridge: FourierRidge
@@ -59,37 +61,45 @@ class _State(NamedTuple):
 
 
 class _BalancedADMM(ADMM):
-    """ADMM with over-relaxation and a ρ that balances its two residuals. It works in place, and keeps no y."""
+    """ADMM with over-relaxation and a ρ that balances its two residuals.
+
+    It restates `ADMM`'s update to work in place and keep no y, since the coefficients can fill the memory. Au follows
+    from the linear step's own equation, so A multiplies only x, which is sparse.
+    """
 
     def __init__(self, warm: bool) -> None:
         super().__init__()
         self.warm = warm
 
     def start(self, problem: Problem, x: Tensor) -> Any:
-        ridge, dual = problem.A.ridge(x), problem.residual(x)
+        A, ridge, dual = problem.A, problem.A.ridge(x), problem.residual(x)
         assert isinstance(ridge, FourierRidge)
         rho = self.default_rho(problem, x, problem.lipschitz(x)).expand(len(x))
-        u = problem.A.rmatvec(dual * x.any(-1, keepdim=True)).div_(-column(rho, x)) if self.warm else x
-        return _State(x, u, dual, rho, ridge, 0)
+        u = A.rmatvec(dual * x.any(-1, keepdim=True)).div_(-column(rho, x)) if self.warm else x
+        return _State(x, u, A.matvec(x), A.matvec(u), dual, rho, ridge, 0)
 
     def forward(self, state: Any, problem: Problem) -> Any:
-        A, (x, u, _, rho, ridge, k) = problem.A, state
+        A, (x, u, Ax, Au, _, rho, ridge, k) = problem.A, state
         x, u = (x, u) if k else (x.clone(), u.clone())  # the first state is the caller's
-        v = torch.sub(x, u, out=u)
-        correction = ridge.invert(measurements(problem, x) - A.matvec(v), column(rho, x))
-        dual, move = -column(rho, x) * correction, A.rmatvec(correction)
-        # The linear step gives y = v + move. This is u + x + relaxation·(y − x), in two passes.
-        if (k + 1) % _PERIOD or k >= _LAST_CHANGE:
-            relaxed = v.lerp_(x, 2 - _RELAXATION).add_(move, alpha=_RELAXATION)
-            return _State(*_split(problem, relaxed, rho, x), dual, rho, ridge, k + 1)
-        y = move.add_(v)
-        relaxed = v.neg_().add_(x, alpha=2 - _RELAXATION).add_(y, alpha=_RELAXATION)
-        following, u = _split(problem, relaxed, rho, torch.empty_like(x))
+        # The linear step is y = x − u + Aᴴc, where (AAᴴ + ρI)c is this residual.
+        residual = measurements(problem, x) - Ax + Au
+        c = ridge.invert(residual, column(rho, x))
+        dual, move = -column(rho, x) * c, A.rmatvec(c)
+        image = Ax + (1 - _RELAXATION) * Au + _RELAXATION * (residual + dual)
+        adapts = not (k + 1) % _PERIOD and k < _LAST_CHANGE
+        y = (x - u).add_(move) if adapts else None
+        # This is u + x + relaxation·(y − x), whose product with A is `image`.
+        relaxed = torch.add(x, u, alpha=1 - _RELAXATION, out=u).add_(move, alpha=_RELAXATION)
+        following, u = _split(problem, relaxed, rho, move)
+        Ax = A.matvec(following)
+        if y is None:
+            return _State(following, u, Ax, image - Ax, dual, rho, ridge, k + 1)
         primal = ratio(magnitude(y.sub_(following)), magnitude(following))
         moved = ratio(magnitude(x.sub_(following)), magnitude(u))
         change = (primal / moved / _BALANCE).sqrt().nan_to_num(1).clamp(0.2, 5)
         balanced = (rho * change).clamp(*(limit * problem.lipschitz(x) for limit in _RHO_RANGE))
-        return _State(following, u.mul_(column(rho / balanced, x)), dual, balanced, ridge, k + 1)
+        rescale = column(rho / balanced, x)
+        return _State(following, u.mul_(rescale), Ax, (image - Ax) * rescale, dual, balanced, ridge, k + 1)
 
     def iterate(self, state: Any, problem: Problem) -> Iterate:
         return Iterate(state.x)
@@ -119,7 +129,8 @@ def _split(problem: Problem, point: Tensor, rho: Tensor, spare: Tensor) -> tuple
     """The prox at `point`, and what it takes away. It reuses both tensors, as new memory costs as much as an FFT."""
     penalty = problem.penalty
     if type(penalty) is L1 and problem.C is None and not point.is_complex():
-        threshold = penalty.threshold(point, 1 / rho)
+        threshold: Any = penalty.threshold(point, 1 / rho)
+        threshold = threshold.item() if threshold.is_cpu and threshold.numel() == 1 else threshold  # three times faster
         excess = torch.clamp(point, -threshold, threshold, out=spare)
         return point.sub_(excess), excess
     x, _ = problem.prox(point, 1 / rho, None)
