@@ -24,9 +24,9 @@ class Anderson(NamedTuple):
     def extrapolate(self) -> Tensor:
         """The next z: the mix of recent images whose residuals most nearly cancel."""
         sizes = nonzero(length(self.residual_changes)).unsqueeze(-1)
-        basis, scale = self.residual_changes / sizes, nonzero(length(self.residual))[:, None, None]
-        # The second term bounds the weights where the residual hardly changes, as on the way to a far fixed point.
-        damping = precision(basis) ** 0.5 + precision(basis) * (scale / sizes).square()
+        basis, rounding = self.residual_changes / sizes, precision(sizes) * length(self.image)
+        # The second term bounds the weights where the residual changes by rounding alone, far from a fixed point.
+        damping = precision(sizes) ** 0.5 + (rounding * length(self.residual))[:, None, None] / sizes / sizes
         gram = basis @ basis.mT + torch.diag_embed(damping.squeeze(-1))
         weights = torch.linalg.solve_ex(gram, basis @ self.residual.unsqueeze(-1))[0] / sizes
         return self.image - (weights.nan_to_num(0, 0, 0).mT @ self.image_changes).squeeze(1)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .anderson import Anderson
 from .batched import Module, map_state
 from .errors import ConvergenceWarning, warn
 from .layers import ADMM, CQ, FBS, FISTA, IHT, ISTA, AnnealedADMM, DouglasRachford, Layer, PlugAndPlay
@@ -18,35 +19,44 @@ from .solving.loop import driver
 from .solving.loop.observer import Observer
 from .solving.solution import Outcome, Status
 from .solving.solve import default_tol
-from .tensors import ArrayLike, as_count, length, precision, ratio
+from .tensors import ArrayLike, as_count, length, precision, ratio, real_rows, rows_like
 from .unrolled import Unrolled
 
 # The library's other layers search, select or keep a history, so their last step does not describe the solution.
 _PLAIN_MAPS = (FBS, ISTA, FISTA, IHT, CQ, ADMM, AnnealedADMM, DouglasRachford, PlugAndPlay)
+_MEMORY = 5
 _LOOSE = 1e-3  # a relative move above which the gradient is in doubt
 
 
 class Equilibrium(Module):
-    """A layer's fixed point, with an implicit gradient, in memory that does not grow with the iterations.
+    """A deep equilibrium network: one layer, repeated to its fixed point, with an implicit gradient.
 
-    Call it as `(problem, x0=None)`. It returns x, `(..., *A.input_shape)`, and warns if the forward iteration or the
-    backward linear solve does not converge. Untrained, it gives the classical solution.
-
-        >>> net = sfp.Equilibrium(sfp.FISTA(), learn=("threshold",))
-        >>> x = net(sfp.Problem(torch.eye(3), torch.tensor([2.0, 0.1, -3.0]), penalty=sfp.L1(0.5)))
-        >>> x.detach()
-        tensor([ 1.5000,  0.0000, -2.5000])
+    The output is the x with x = T(x), where T is the layer. The gradient solves (I − ∂T/∂x)ᵀu = ∂loss/∂x by GMRES, so
+    no iterate is kept. Untrained, it gives the classical solution. Call it as `(problem, x0=None)`. It warns if the
+    forward iteration or the backward solve does not converge.
 
     Args:
         layer: a gradient or splitting layer, or your own, without a schedule. `FISTA` has the fixed points of `FBS`.
-        learn: the parameters to train, as for `Unrolled`. A step or a momentum need not move the fixed point.
+        learn: the names of the parameters to train, as for `Unrolled`. A step need not move the fixed point.
         prox: a module, called with x or `(x, threshold)`, in place of the penalty's prox. It must act alike in every
             call and on every sample, so it cannot hold dropout or batch statistics.
         tol: the bound on the last move, relative both to x and to the first moves from zero. 1e-6 in double
             precision and 1e-4 in single by default. With 0, exactly `max_iter` iterations run.
         max_iter: the most iterations of the forward pass.
-        jacobian_free: differentiate only the last iteration (Fung et al., 2022). That needs no linear solve, and is
-            not the true gradient.
+        anderson: how many past iterates Anderson acceleration mixes; 0 turns it off. By default 5, but 0 for `FISTA`,
+            which has its own momentum, and for a problem that is not convex, where it could change the answer.
+        jacobian_free: differentiate only the last iteration. That needs no linear solve, and is not the true gradient.
+
+    Returns:
+        x, `(..., *A.input_shape)`.
+
+    References:
+        Bai, Kolter and Koltun (2019). Fung et al. (2022), for the Jacobian-free gradient.
+
+    Example:
+        >>> net = sfp.Equilibrium(sfp.FISTA(), learn=("threshold",))
+        >>> net(sfp.Problem(torch.eye(3), torch.tensor([2.0, 0.1, -3.0]), penalty=sfp.L1(0.5))).detach()
+        tensor([ 1.5000,  0.0000, -2.5000])
     """
 
     def __init__(
@@ -57,6 +67,7 @@ class Equilibrium(Module):
         prox: nn.Module | None = None,
         tol: float | None = None,
         max_iter: int = 1000,
+        anderson: int | None = None,
         jacobian_free: bool = False,
     ) -> None:
         super().__init__()
@@ -70,6 +81,7 @@ class Equilibrium(Module):
         if tol is not None and not tol >= 0:
             raise ValueError(f"tol must be non-negative, got {tol}")
         self.tol, self.max_iter, self.jacobian_free = tol, as_count(max_iter, "max_iter", 1), jacobian_free
+        self.anderson = None if anderson is None else as_count(anderson, "anderson", 0)
 
     def forward(self, problem: Problem, x0: ArrayLike | None = None) -> Tensor:
         if not isinstance(problem, Problem):
@@ -85,10 +97,17 @@ class Equilibrium(Module):
             with torch.no_grad():
                 options = driver.Options(tol, self.max_iter, False, Observer(x))
                 fixed = flat.map_data(lambda data, _: data.detach())
-                outcome = driver.run(_UntilStill(layer), fixed, x, options)
+                outcome = driver.run(_FixedPointIteration(layer, self._memory(flat)), fixed, x, options)
             _warn_if_unfinished(outcome, tol)
             x = self._with_gradient(flat, x, outcome) if torch.is_grad_enabled() else outcome.iterate.x
         return problem.unflatten(x, batch)
+
+    def _memory(self, problem: Problem) -> int:
+        if self.anderson is not None:
+            return self.anderson
+        layer = self.stack.layers[0]
+        convex = problem.convex and not layer.varies("alpha") and not isinstance(layer, IHT)
+        return _MEMORY if convex and not isinstance(layer, FISTA) else 0
 
     def _with_gradient(self, problem: Problem, start: Tensor, outcome: Outcome) -> Tensor:
         layer, point = self.stack.layers[0], outcome.iterate
@@ -109,7 +128,7 @@ class Equilibrium(Module):
 
     def arguments(self) -> dict[str, Any]:
         shared = {name: value for name, value in self.stack.arguments().items() if name in ("layer", "learn", "prox")}
-        return {**shared, "tol": self.tol, "max_iter": self.max_iter, "jacobian_free": self.jacobian_free}
+        return shared | {name: getattr(self, name) for name in ("tol", "max_iter", "anderson", "jacobian_free")}
 
 
 class _State(NamedTuple):
@@ -118,14 +137,15 @@ class _State(NamedTuple):
     x: Tensor
     inner: Any
     first_move: Tensor
+    history: Anderson | None = None
 
 
-class _UntilStill(Layer):
+class _FixedPointIteration(Layer):
     """A layer that is judged by its own moves, since with learned parts it solves no stated problem."""
 
-    def __init__(self, layer: Layer) -> None:
+    def __init__(self, layer: Layer, memory: int) -> None:
         super().__init__()
-        self.layer = layer
+        self.layer, self.memory = layer, memory
 
     def start(self, problem: Problem, x: Tensor) -> _State:
         states = [self.layer.init(problem, torch.zeros_like(x))]
@@ -136,8 +156,26 @@ class _UntilStill(Layer):
         return _State(x, self.layer.init(problem, x), first_move)
 
     def forward(self, state: _State, problem: Problem) -> _State:
-        inner = self.layer(state.inner, problem)
-        return _State(inner.x, inner, state.first_move)
+        inner, history = state.inner, state.history
+        if not self.memory:
+            inner = self.layer(inner, problem)
+        elif history is None:
+            z, inner = self._packed(inner), self.layer(inner, problem)
+            history = Anderson.begin(z, self._packed(inner), self.memory)
+        else:
+            inner = self.layer(self._unpacked(z := history.extrapolate(), inner), problem)
+            history = history.updated(z, self._packed(inner))
+            inner = self._unpacked(history.image, inner)
+        return _State(inner.x, inner, state.first_move, history)
+
+    def _packed(self, inner: Any) -> Tensor:
+        return torch.cat([real_rows(field.reshape(len(field), -1)) for field in _unknowns(inner, self.kind)], -1)
+
+    def _unpacked(self, z: Tensor, inner: Any) -> Any:
+        fields = _unknowns(inner, self.kind)._asdict()
+        parts = z.split([field[0].numel() * (1 + field.is_complex()) for field in fields.values()], -1)
+        pairs = zip(fields.items(), parts, strict=True)
+        return inner._replace(**{name: rows_like(part, old).reshape(old.shape) for (name, old), part in pairs})
 
     def iterate(self, state: _State, problem: Problem) -> Any:
         return _unknowns(state.inner, self.kind)
@@ -146,7 +184,7 @@ class _UntilStill(Layer):
         return self.layer.position(state.inner)
 
     def certify(self, state: _State, problem: Problem) -> Certificate:
-        move, size = _move(self.iterate(state, problem), self.iterate(self.forward(state, problem), problem))
+        move, size = _move(self.iterate(state, problem), _unknowns(self.layer(state.inner, problem), self.kind))
         # A small step shortens the first move as much as the last, so it cannot pass for convergence.
         scale = torch.where(state.first_move > 0, size.minimum(state.first_move), size)
         optimality = ratio(move + precision(state.x) * size, scale)  # a move lost to rounding must not count as none

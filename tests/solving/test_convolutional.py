@@ -125,7 +125,7 @@ def test_large_dictionaries_give_the_same_answer_without_ffts(dtype, monkeypatch
 
 def test_a_product_with_it_is_not_written_out_either():
     keep = randn(16, seed=2) > -0.7
-    A = sfp.Diagonal(keep.double()) @ sfp.ConvDictionary(FILTERS, 16)
+    A = sfp.operators.Diagonal(keep.double()) @ sfp.ConvDictionary(FILTERS, 16)
     best = optimum(naive(FILTERS, (16,))[keep], B[0, 0, keep], lambda x: 0.3 * cp.norm1(x))
     solution = sfp.solve(sfp.Problem(A, B[0, 0] * keep, penalty=sfp.L1(0.3)))
     assert solution.objective.item() == pytest.approx(best, rel=1e-5)

@@ -122,3 +122,15 @@ def test_bad_arguments_are_named():
         sfp.Equilibrium(sfp.FBS(), tol=-1)
     with pytest.raises(TypeError, match="takes a Problem"):
         sfp.Equilibrium(sfp.FBS())(B)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("layer", [sfp.FBS, sfp.ADMM])
+def test_anderson_acceleration_finds_the_same_point_in_fewer_calls(layer, dtype):
+    problem, calls = lasso(*instance(20, 40, k=6, dtype=dtype)[:2]), []
+    for memory in (0, None):
+        net, count = sfp.Equilibrium(layer(), anderson=memory, max_iter=5000, tol=1e-5), []
+        net.stack.layers[0].register_forward_hook(lambda *_, count=count: count.append(1))
+        close(net(problem), sfp.solve(problem).x, 1e-3)
+        calls.append(len(count))
+    assert calls[1] < 0.8 * calls[0]
