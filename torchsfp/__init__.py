@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import imaging, nets, schedules, training
+from . import imaging, nets, renamed, schedules, training
 from .data_consistency import DataConsistency
 from .equilibrium import Equilibrium
 from .errors import ConvergenceWarning, DesignWarning, ParameterWarning
@@ -68,6 +68,8 @@ if TYPE_CHECKING:
     from .training import fit, solve_sharded
 
 __version__ = "0.1.0"
+
+renamed.alias_modules()
 
 __all__ = [
     "ADMM",

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .batched import Module
+from .linalg import conjugate_gradients
 from .operators import Operator
 from .operators.base import flatten
 from .operators.convert import OperatorLike
-from .operators.ridge import conjugate_gradients
 from .problem import Problem
 from .tensors import (
     ArrayLike,

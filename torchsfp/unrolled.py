@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from .batched import Module
 from .layers import Layer
-from .layers.proximal import ProximalLayer, with_alpha
+from .layers.base.proximal import ProximalLayer, with_alpha
 from .problem import Problem
 from .tensors import ArrayLike, as_count
 

@@ -53,8 +53,8 @@ def test_raw_features_constant_columns_and_weights(layout, options, monkeypatch)
     )
     if layout == "large sparse":
         monkeypatch.setattr("torchsfp.interop.sklearn._DENSIFY_UP_TO", 0)
-        monkeypatch.setattr("torchsfp.solving.methods.exact._DENSIFY_UP_TO", 0)
-        monkeypatch.setattr("torchsfp.kernels.working_set._FACTORISE_UP_TO", 0)
+        monkeypatch.setattr("torchsfp.solving.methods.exact.DENSE_ENTRIES", 0)
+        monkeypatch.setattr("torchsfp.kernels.working_set.SPARSE_FACTOR_COLUMNS", 0)
     ours = SparseRegressor(**options).fit(raw if layout == "dense" else scipy.sparse.csr_array(raw), target, weights)
     peer = Lasso(**options | {"alpha": max(options["alpha"], 1e-12)}, tol=1e-13, max_iter=10**4)
     informative = np.delete(raw, 2, 1)  # scikit-learn fits the rounding error of a constant column

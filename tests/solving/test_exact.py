@@ -50,7 +50,7 @@ def held(request, monkeypatch):
         monkeypatch.setattr("torchsfp.solving.methods.exact.gram_pays", lambda *_: False)
         monkeypatch.setattr("torchsfp.kernels.working_set._FIRST_COLUMNS", 3)
     if "sparse" in request.param:
-        monkeypatch.setattr("torchsfp.kernels.working_set._FACTORISE_UP_TO", 5)
+        monkeypatch.setattr("torchsfp.kernels.working_set.SPARSE_FACTOR_COLUMNS", 5)
         return lambda A: scipy.sparse.csr_array(A.numpy())
     return (lambda A: A.expand(3, -1, -1)) if "sample" in request.param else (lambda A: A)
 

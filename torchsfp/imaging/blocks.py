@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..devices import built_on_host
-from ..operators.ridge import multiply
+from ..linalg import multiply
 from ..tensors import as_count, as_tensor, column, has_values, like, precision
 from .base import ImageOperator, image_shape
 

@@ -119,7 +119,7 @@ class TotalVariation(ImagePenalty, AnalysisPenalty):
         field = self._field(v) if self.alpha is None else v.unsqueeze(-2)
         return (field * (radius / _magnitude(field).maximum(nonzero(radius)))).flatten(-2)
 
-    def tilt(self, coefficients: Tensor, previous: Tensor | None) -> Tensor | None:
+    def concave_slope(self, coefficients: Tensor, previous: Tensor | None) -> Tensor | None:
         if not self.alpha:
             return None
         field = self._field(coefficients)

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 from ..batched import Module
+from ..linalg import conjugate_gradients
 from ..operators import Diagonal, Operator, as_operator
 from ..operators.base import Composition
 from ..operators.circulant import filtered, laplacian, on_grid
 from ..operators.convert import OperatorLike
 from ..operators.lanczos import random_direction
-from ..operators.ridge import conjugate_gradients
 from ..problem import Problem
 from ..sets import Box
 from ..tensors import ArrayLike, as_count, as_tensor, column, length, like, non_negative, nonzero

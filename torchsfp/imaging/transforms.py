@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..devices import built_on_host
 from ..errors import require
-from ..operators.ridge import multiply
+from ..linalg import multiply
 from ..tensors import as_count
 from .base import ImageOperator, image_shape
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from . import cholesky
+from .anderson import mix_steps
 from .gram import Job
 from .jit import entry, in_parallel, index, kernel
+from .measures import norm_gap
 from .sample import add_row
 from .vectors import copy, dot, pack, strongest
 from .workspace import EPS, GAP, MEASURES, OBJECTIVE, OPTIMALITY, RESIDUAL, ROUNDS
@@ -43,12 +44,12 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def _block_norm(squares: ndarray, z: ndarray, tasks: int, cost: float, pull: float) -> float:
+def _block_norm(squares: ndarray, z: ndarray, tasks: int, cost: float, correlation: float) -> float:
     """The t with Σ zᵢ²/(squaresᵢ·t + cost)² = 1. Newton's method on its inverse root rises to it monotonically."""
     widest = 0.0
     for square in squares:
         widest = max(widest, square)
-    t = (pull - cost) / widest
+    t = (correlation - cost) / widest
     for _ in range(50):
         total = slope = 0.0
         for i in range(index(len(squares))):
@@ -66,14 +67,14 @@ def _block_norm(squares: ndarray, z: ndarray, tasks: int, cost: float, pull: flo
 
 @kernel
 def _visit(blocks: Blocks, work: Scratch, x: ndarray, g: int, cost: float, update: bool) -> tuple[float, float, float]:
-    """Group g's pull, its violation against its cost, and its x·pull. With `update`, it is then minimised over."""
+    """For group g's z = Aᵀr: ‖z‖, the violation against its cost, and x·z. With `update`, it is then minimised."""
     (tasks, m), first, last, z = work.residual.shape, blocks.starts[g], blocks.starts[g + 1], work.z
     own, size = x[first * tasks : last * tasks], (last - first) * tasks
     for j in range(last - first):
         for task in range(tasks):
             z[j * tasks + task] = dot(blocks.columns[first + j], work.residual[task], m)
-    pull, length, along = math.sqrt(dot(z, z, size)), math.sqrt(dot(own, own, size)), dot(z, own, size)
-    miss = max(pull - cost, 0.0) ** 2
+    correlation, length, along = math.sqrt(dot(z, z, size)), math.sqrt(dot(own, own, size)), dot(z, own, size)
+    miss = max(correlation - cost, 0.0) ** 2
     if length > 0:
         miss = 0.0
         for i in range(index(size)):
@@ -82,14 +83,14 @@ def _visit(blocks: Blocks, work: Scratch, x: ndarray, g: int, cost: float, updat
         squares = blocks.squares[first:last]
         for i in range(size):
             z[i] += squares[i // tasks] * own[i]
-        force = math.sqrt(dot(z, z, size))
-        t = _block_norm(squares, z, tasks, cost, force) if force > cost else 0.0
+        shifted = math.sqrt(dot(z, z, size))
+        t = _block_norm(squares, z, tasks, cost, shifted) if shifted > cost else 0.0
         for i in range(size):
             new = z[i] * t / (squares[i // tasks] * t + cost)
             if new != own[i]:
                 add_row(work.residual[i % tasks], own[i] - new, blocks.columns[first + i // tasks])
                 own[i] = new
-    return pull, math.sqrt(miss) / cost, along
+    return correlation, math.sqrt(miss) / cost, along
 
 
 @kernel
@@ -125,16 +126,10 @@ def _extrapolate(blocks: Blocks, work: Scratch, x: ndarray, costs: ndarray, coun
     for p in range(_MEMORY):  # each row becomes the step that led from it
         for i in range(index(length)):
             past[p, i] = past[p + 1, i] - past[p, i]
-    for p in range(_MEMORY):
-        mix[p] = 1
-        for q in range(p, _MEMORY):
-            work.R[p, q] = dot(past[p], past[q], size)
-    cholesky.factorise(work.R, _MEMORY, work.counting, work.mix[1])
-    cholesky.solve_lower(work.R, _MEMORY, mix)
-    total, share = dot(mix, mix, _MEMORY), 0.0
-    cholesky.solve_upper(work.R, _MEMORY, mix)
+    mix_steps(past, size, work.R, mix, work.mix[1], work.counting)
+    share = 0.0
     for p in range(1, _MEMORY):
-        share += mix[p - 1] / total
+        share += mix[p - 1]
         add_row(past[_MEMORY, :length], -share, past[p])
     if _objective(blocks, work, costs, count, past[_MEMORY]) < before:
         _exchange(blocks, work, x, count, past[_MEMORY], False)
@@ -155,16 +150,20 @@ def _solve_rows(
                     add_row(work.residual[i % tasks], -estimate[i], blocks.columns[i // tasks])
             count, overshoot, worst, value, alignment, squared = 0, 1.0, 0.0, 0.0, 0.0, 0.0
             for g in range(len(cost)):
-                pull, violation, along = _visit(blocks, work, estimate, g, cost[g], False)
+                correlation, violation, along = _visit(blocks, work, estimate, g, cost[g], False)
                 own = estimate[blocks.starts[g] * tasks : blocks.starts[g + 1] * tasks]
                 length = math.sqrt(dot(own, own, len(own)))
-                overshoot, worst, alignment = max(overshoot, pull / cost[g]), max(worst, violation), alignment + along
+                overshoot, worst, alignment = (
+                    max(overshoot, correlation / cost[g]),
+                    max(worst, violation),
+                    alignment + along,
+                )
                 work.keys[g], work.chosen[count] = pack(0.0 if length > 0 else violation, g), g
                 if length > 0:
                     count, value = count + 1, value + cost[g] * length
             for task in range(tasks):
                 squared += dot(work.residual[task], work.residual[task], m)
-            gap = max((1 - 1 / overshoot) ** 2 * squared / 2 + value - alignment / overshoot, 0.0)
+            gap = max(norm_gap(1 / overshoot, squared / 2, value, alignment), 0.0)
             out[row, OBJECTIVE], out[row, RESIDUAL] = squared / 2 + value, math.sqrt(squared)
             out[row, GAP], out[row, ROUNDS] = gap, sweeps
             out[row, OPTIMALITY] = max(gap / out[row, OBJECTIVE] if gap > 0 else 0.0, EPS * (count > 0))

@@ -1,17 +1,20 @@
 """A large matrix, and a growing choice of its columns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from .gram import GRAM_UP_TO, GramSolver, product, usable_norms
+from ..limits import DENSE_COLUMNS_ENTRIES, GRAM_COLUMNS
+from .gram import GramSolver, product, usable_norms
 from .jit import entry, index
 from .sparse_products import along
 
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
 _ROWS_FOR_NORMS = 100
-_DENSIFY_UP_TO = 2**25  # entries of the chosen columns of a sparse matrix
 
 
 @entry
@@ -32,7 +35,7 @@ class DenseColumns:
         step = max(1, len(matrix) // _ROWS_FOR_NORMS)
         self.norms = usable_norms(step * np.einsum("ij,ij->j", matrix[::step], matrix[::step]))
         self.last = np.empty(0), np.empty(0)
-        self.room = np.empty((min(self.shape[1], GRAM_UP_TO), self.shape[0]))  # pages cost nothing until touched
+        self.room = np.empty((min(self.shape[1], GRAM_COLUMNS), self.shape[0]))  # pages cost nothing until touched
         self.forget()
 
     @property
@@ -60,7 +63,7 @@ class DenseColumns:
     def whole_image(self, x: ndarray) -> ndarray:
         return product(self.matrix, x)
 
-    def pull(self, residual: ndarray) -> ndarray:
+    def correlate(self, residual: ndarray) -> ndarray:
         """Aᵀ·residual. Along a path, each solve begins with the product that the one before ended on."""
         if not np.array_equal(residual, self.last[0]):
             self.last = residual.copy(), product(residual, self.matrix)
@@ -73,7 +76,7 @@ class DenseColumns:
 class SparseColumns:
     """(I − uuᵀ)X, for a SciPy CSC matrix X and a unit `direction` u, or X alone."""
 
-    def __init__(self, matrix: Any, direction: ndarray | None = None) -> None:
+    def __init__(self, matrix: "csc_array", direction: ndarray | None = None) -> None:
         self.matrix, self.shape, self.direction = matrix, matrix.shape, direction
         self.means = np.zeros(self.shape[1]) if direction is None else matrix.T @ direction
         squares = np.empty(self.shape[1])
@@ -103,12 +106,12 @@ class SparseColumns:
     def whole_image(self, x: ndarray) -> ndarray:
         return self.centred(self.matrix @ x)
 
-    def pull(self, residual: ndarray) -> ndarray:
+    def correlate(self, residual: ndarray) -> ndarray:
         return along(self.matrix.indptr, self.matrix.indices, self.matrix.data, self.centred(residual))
 
     @property
     def can_densify(self) -> bool:
-        return self.shape[0] * len(self.chosen) <= _DENSIFY_UP_TO
+        return self.shape[0] * len(self.chosen) <= DENSE_COLUMNS_ENTRIES
 
     def solver(self, with_columns: bool) -> GramSolver:
         """Without the columns, the solver's measures mean nothing."""

@@ -7,7 +7,7 @@ from .jit import index, kernel
 from .workspace import RADIUS, Matrices, Terms, Work
 
 _LOWEST_LEVEL = 1e-4
-_X, _PULL, _COST, _RIDGE, _LOWER, _UPPER = range(6)  # the rows of `work.coarse`
+_X, _CORRELATION, _COST, _RIDGE, _LOWER, _UPPER = range(6)  # the rows of `work.coarse`
 
 
 @kernel
@@ -16,16 +16,16 @@ def _sweep(gram: ndarray, rows: ndarray, level: float, shortfall: float) -> tupl
 
     The curvature is understated by the factor `shortfall`, above ½, which over-relaxes each update.
     """
-    x, pull, cost, size, changes, zero = rows[_X], rows[_PULL], rows[_COST], 0, 0, np.float32(0)
-    # The last few updates wait here, to reach `pull` in one pass. Until then they are applied entry by entry.
+    x, correlation, cost, size, changes, zero = rows[_X], rows[_CORRELATION], rows[_COST], 0, 0, np.float32(0)
+    # The last few updates wait here, to reach `correlation` in one pass. Until then they apply entry by entry.
     a = b = c = index(0)
     da = db = dc = zero
     waiting = 0
     for j in range(index(len(gram))):
         old, bar = x[j], level * cost[j]
-        if old == 0 and abs(pull[j]) <= bar:
+        if old == 0 and abs(correlation[j]) <= bar:
             continue
-        z = pull[j] - da * gram[a, j] - db * gram[b, j] - dc * gram[c, j] + shortfall * old
+        z = correlation[j] - da * gram[a, j] - db * gram[b, j] - dc * gram[c, j] + shortfall * old
         new = min(max((z - min(max(z, -bar), bar)) / (shortfall + rows[_RIDGE, j]), rows[_LOWER, j]), rows[_UPPER, j])
         if new == old:
             continue
@@ -35,13 +35,13 @@ def _sweep(gram: ndarray, rows: ndarray, level: float, shortfall: float) -> tupl
         if waiting < 3:
             a, b, c, da, db, dc, waiting = j, a, b, change, da, db, waiting + 1
             continue
-        for i in range(index(len(pull))):
-            pull[i] -= change * gram[j, i] + da * gram[a, i] + db * gram[b, i] + dc * gram[c, i]
+        for i in range(index(len(correlation))):
+            correlation[i] -= change * gram[j, i] + da * gram[a, i] + db * gram[b, i] + dc * gram[c, i]
         da = db = dc = zero
         waiting = 0
     if waiting:
-        for i in range(index(len(pull))):
-            pull[i] -= da * gram[a, i] + db * gram[b, i] + dc * gram[c, i]
+        for i in range(index(len(correlation))):
+            correlation[i] -= da * gram[a, i] + db * gram[b, i] + dc * gram[c, i]
     return size, changes
 
 
@@ -56,7 +56,7 @@ def find_support(
     n, rows, entries, inverse = index(len(x)), work.coarse, work.entries, data.inverse_norms
     unit = peak * inverse[0]  # keeps the numbers within float32's range
     for j in range(n):
-        rows[_X, j], rows[_PULL, j] = 0, work.c[j] * inverse[j] / unit
+        rows[_X, j], rows[_CORRELATION, j] = 0, work.c[j] * inverse[j] / unit
         rows[_COST, j] = entries.cost[j] * inverse[j] * (peak / unit)
         rows[_RIDGE, j] = entries.ridge[j] * inverse[j] ** 2
     for j in range(n):
@@ -75,7 +75,7 @@ def find_support(
         if explained < np.inf:
             fitted = 0.0
             for j in range(n):
-                fitted += rows[_X, j] * (work.c[j] * inverse[j] + unit * rows[_PULL, j])
+                fitted += rows[_X, j] * (work.c[j] * inverse[j] + unit * rows[_CORRELATION, j])
             if fitted * unit >= explained:
                 break
     for j in range(n):
@@ -91,7 +91,11 @@ def highest_level(work: Work, terms: Terms) -> float:
     """γ_max, if no entry were unpenalised or held away from zero."""
     entries, peak = work.entries, 0.0
     for j in range(index(len(work.c))):
-        pull, cost = work.c[j], 1.0 if terms.kind == RADIUS else entries.cost[j]
-        if abs(pull) > peak * cost and cost > 0 and (entries.upper[j] > 0 if pull > 0 else entries.lower[j] < 0):
-            peak = abs(pull) / cost
+        correlation, cost = work.c[j], 1.0 if terms.kind == RADIUS else entries.cost[j]
+        if (
+            abs(correlation) > peak * cost
+            and cost > 0
+            and (entries.upper[j] > 0 if correlation > 0 else entries.lower[j] < 0)
+        ):
+            peak = abs(correlation) / cost
     return peak

@@ -10,7 +10,6 @@ from numpy import ndarray
 from .jit import in_parallel
 from .workspace import MEASURES, MULTIPLIER, Batch, Matrices, Work, padded
 
-GRAM_UP_TO = 6000  # columns, which take 430 MB in both precisions together
 _NO_MATRIX, _NO_STACK = np.empty((0, 0)), np.empty((0, 0, 0))
 # The mean squared correlation of two columns, times the rank that they could span, is 1 for a random matrix. Far above
 # that, coordinate descent spreads x over look-alike columns, which the active-set method must then drop one by one.
@@ -49,7 +48,7 @@ def usable_norms(squares: ndarray) -> ndarray:
     return np.sqrt(np.maximum(squares, squares[squares > 0].min() if (squares > 0).any() else 1.0))
 
 
-def _correlations(gram: ndarray, norms: ndarray, rows: int) -> ndarray:
+def _cosines(gram: ndarray, norms: ndarray, rows: int) -> ndarray:
     """The float32 matrix for coordinate descent, or an empty one if the columns are too alike for it."""
     some = slice(None, None, max(1, len(gram) // 64))
     spread = np.square(gram[some] / norms / norms[some, None]).sum(1).mean() - 1
@@ -81,12 +80,10 @@ class GramSolver:
         self.shape = columns.shape[::-1]
         gram = gram_matrix(columns) if gram is None else gram
         norms = usable_norms(gram.diagonal())
-        coarse = (
-            _correlations(gram, norms, self.shape[0]) if descend and min(self.shape) >= _DESCEND_FROM else padded(0, 0)
-        )
+        coarse = _cosines(gram, norms, self.shape[0]) if descend and min(self.shape) >= _DESCEND_FROM else padded(0, 0)
         self.data = Matrices(gram, columns, norms, 1 / norms, coarse, _NO_MATRIX, np.empty(0, np.bool_))
 
-    def _pulls(self, b: ndarray) -> ndarray:
+    def _correlate(self, b: ndarray) -> ndarray:
         return product(b, self.data.columns.T)
 
     def _matrices(self) -> Matrices:
@@ -95,20 +92,19 @@ class GramSolver:
     def _stack(self, rows: slice) -> ndarray:
         return _NO_STACK
 
-    def solve(
-        self, batch: Batch, start: ndarray | None, job: Job, pulls: ndarray | None = None
-    ) -> tuple[ndarray, ndarray]:
-        """x and its measures. `pulls` is Aᵀb, for a solver that was given AᵀA and no rows of A."""
+    def solve(self, batch: Batch, start: ndarray | None, job: Job, c: ndarray | None = None) -> tuple[ndarray, ndarray]:
+        """x and its measures. `c` is Aᵀb, for a solver that was given AᵀA and no rows of A."""
         from .penalised import solve_rows
 
-        c, warm = self._pulls(batch.b) if pulls is None else pulls, start is not None
+        roomy = start is not None or c is not None or bool(batch.entries.ridge.any())
+        c, warm = self._correlate(batch.b) if c is None else c, start is not None
         x, out = c if start is None else start.copy(), np.empty((len(c), MEASURES))
 
         def solve_block(data: Matrices, work: Work, rows: slice) -> None:
             arrays = self._stack(rows), work, batch.rows(rows), c[rows], x[rows]
             solve_rows(data, *arrays, warm, job.chained, *job[:2], out[rows])
 
-        self._spread(solve_block, len(x), warm or pulls is not None or bool(batch.entries.ridge.any()), job)
+        self._spread(solve_block, len(x), roomy, job)
         return x, out
 
     def pursue(
@@ -117,7 +113,7 @@ class GramSolver:
         """The least-L1 x within each limit of b, the multiplier and the measures. A start is x and the γ it suits."""
         from .pursuit import pursue_rows
 
-        c, dual, out = self._pulls(batch.b), np.empty_like(batch.b), np.zeros((len(batch.b), MEASURES))
+        c, dual, out = self._correlate(batch.b), np.empty_like(batch.b), np.zeros((len(batch.b), MEASURES))
         x, out[:, MULTIPLIER] = (c, 0.0) if start is None else (start[0].copy(), start[1])
 
         def solve_block(data: Matrices, work: Work, rows: slice) -> None:
@@ -148,7 +144,7 @@ class StackSolver(GramSolver):
     def __init__(self, stack: ndarray) -> None:
         self.stack, self.shape = stack, stack.shape[1:]
 
-    def _pulls(self, b: ndarray) -> ndarray:
+    def _correlate(self, b: ndarray) -> ndarray:
         return np.empty((len(b), self.shape[1]))
 
     def _matrices(self) -> Matrices:

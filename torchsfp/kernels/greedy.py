@@ -23,7 +23,7 @@ class Scratch(NamedTuple):
     members: ndarray
     fit: ndarray
     inverse: ndarray
-    pull: ndarray
+    correlation: ndarray
     outside: ndarray
     keys: ndarray
     weights: ndarray
@@ -36,12 +36,12 @@ def _select(
     gram: ndarray, matrix: ndarray, c: ndarray, squares: ndarray, work: Scratch, count: int, floor: float, forward: bool
 ) -> int:
     """Add the column that best matches the residual or, if `forward`, that lowers it most. Returns the count."""
-    n, pull, outside, keys = index(len(c)), work.pull, work.outside, work.keys
-    copy(pull, c)
+    n, correlation, outside, keys = index(len(c)), work.correlation, work.outside, work.keys
+    copy(correlation, c)
     copy(outside, squares)
     for k in range(count):
         for i in range(n):
-            gain = pull[i] * pull[i] / (outside[i] if forward else squares[i])
+            gain = correlation[i] * correlation[i] / (outside[i] if forward else squares[i])
             keys[i] = pack(gain if outside[i] > _DEPENDENT * squares[i] else 0.0, i)
         gain, j = strongest(keys)
         if not gain > floor:
@@ -55,10 +55,10 @@ def _select(
             work.weights[p] = work.basis[p, j]
         cholesky.subtract_rows(row, 0, len(row), work.basis, work.counting, work.weights, k)
         inverse = 1 / math.sqrt(outside[j])
-        fit = pull[j] * inverse
+        fit = correlation[j] * inverse
         for i in range(n):
             row[i] *= inverse
-            pull[i] -= fit * row[i]
+            correlation[i] -= fit * row[i]
             outside[i] -= row[i] * row[i]
         work.members[k], work.fit[k], outside[j] = j, fit, 0.0
     return count

@@ -1,4 +1,7 @@
-"""A quick bound on the certificate of `problem.certify`, for one sample that is near its solution."""
+"""A quick bound on the certificate of `problem.certify`, for one sample that is near its solution.
+
+The kernels stop on it in their inner loops, where they cannot call torch.
+"""
 
 import math
 
@@ -14,66 +17,91 @@ _EXACT = 100
 
 
 @kernel
+def norm_gap(scale: float, misfit: float, value: float, alignment: float) -> float:
+    """The duality gap of a norm g at the dual point scale·r, from ½‖r‖², g(x) and ⟨Aᵀr, x⟩, where r = b − Ax."""
+    return (1 - scale) ** 2 * misfit + value - scale * alignment
+
+
+@kernel
 def _stationarity(
-    x: ndarray, pull: ndarray, entries: Entries, norms: ndarray, terms: Terms, toll: float, noise: float
+    x: ndarray, correlation: ndarray, entries: Entries, norms: ndarray, terms: Terms, ball_dual: float, noise: float
 ) -> float:
     """The distance from −∇f to the subdifferential of the penalty and the bounds, against the size of that.
 
-    `noise` is what rounding leaves in the pull of a unit column.
+    `noise` is what rounding leaves in the correlation of a unit column.
     """
     length = math.sqrt(dot(x, x, len(x)))
-    tilt, relief = (terms.alpha * terms.weight / length, 1.0) if length > 0 else (0.0, 1 - terms.alpha)
+    concavity, relief = (terms.alpha * terms.weight / length, 1.0) if length > 0 else (0.0, 1 - terms.alpha)
     distance = size = 0.0
     for j in range(index(len(x))):
-        force, cost = pull[j] + tilt * x[j], relief * terms.weight * entries.cost[j] + toll
-        up = force - (cost if x[j] >= 0 else -cost) if x[j] < entries.upper[j] else 0.0
-        down = (cost if x[j] > 0 else -cost) - force if x[j] > entries.lower[j] else 0.0
+        descent, cost = correlation[j] + concavity * x[j], relief * terms.weight * entries.cost[j] + ball_dual
+        up = descent - (cost if x[j] >= 0 else -cost) if x[j] < entries.upper[j] else 0.0
+        down = (cost if x[j] > 0 else -cost) - descent if x[j] > entries.lower[j] else 0.0
         distance += max(max(up, down) - noise * norms[j], 0.0) ** 2
-        size += min(abs(force), terms.weight + toll) ** 2
+        size += min(abs(descent), terms.weight + ball_dual) ** 2
     return math.sqrt(distance / max(size, terms.weight**2))
 
 
 @kernel
 def _gap(
-    x: ndarray, pull: ndarray, entries: Entries, norms: ndarray, terms: Terms, toll: float, smooth: float, size: float
+    x: ndarray,
+    correlation: ndarray,
+    entries: Entries,
+    norms: ndarray,
+    terms: Terms,
+    ball_dual: float,
+    smooth: float,
+    size: float,
 ) -> float:
-    """Shrink the dual point until no penalised entry that could move pulls beyond its cost, and charge the others."""
+    """Shrink the dual point until no penalised entry that could move exceeds its cost, and charge the others."""
     n, overshoot, energy = index(len(x)), 1.0, 0.0
     for j in range(n):
         energy += (x[j] * norms[j]) ** 2
     if terms.kind == NO_SUM:
         for j in range(n):
             cost = terms.weight * entries.cost[j]
-            if abs(pull[j]) > overshoot * cost > 0 and x[j] != (entries.upper[j] if pull[j] > 0 else entries.lower[j]):
-                overshoot = abs(pull[j]) / cost
-    scale, reach, drift = 1 / overshoot, REACH * (size + math.sqrt(energy)), 0.0
+            if abs(correlation[j]) > overshoot * cost > 0 and x[j] != (
+                entries.upper[j] if correlation[j] > 0 else entries.lower[j]
+            ):
+                overshoot = abs(correlation[j]) / cost
+    scale, reach, unbounded = 1 / overshoot, REACH * (size + math.sqrt(energy)), 0.0
     gap = (1 - scale) ** 2 * smooth
     for j in range(n):
-        force, cost = scale * pull[j], terms.weight * entries.cost[j] + toll
-        if x[j] == 0 and abs(force) <= cost:
+        descent, cost = scale * correlation[j], terms.weight * entries.cost[j] + ball_dual
+        if x[j] == 0 and abs(descent) <= cost:
             continue
         anchor = min(max(0.0, entries.lower[j]), entries.upper[j])
-        gap += cost * (abs(x[j]) - abs(anchor)) - force * (x[j] - anchor)
-        if abs(force) > cost:
-            excess, direction = abs(force) - cost, math.copysign(1.0, force)
-            room = entries.upper[j] - x[j] if force > 0 else x[j] - entries.lower[j]
+        gap += cost * (abs(x[j]) - abs(anchor)) - descent * (x[j] - anchor)
+        if abs(descent) > cost:
+            excess, direction = abs(descent) - cost, math.copysign(1.0, descent)
+            room = entries.upper[j] - x[j] if descent > 0 else x[j] - entries.lower[j]
             room = room if terms.kind == NO_SUM else min(room, 2 * terms.limit)
             far = room * norms[j] > reach
             gap += excess * (direction * (x[j] - anchor) + (0.0 if far else room))
-            drift += far * (excess / norms[j]) ** 2
-    return gap + reach * math.sqrt(drift)
+            unbounded += far * (excess / norms[j]) ** 2
+    return gap + reach * math.sqrt(unbounded)
 
 
 @kernel
 def measure_sample(
-    x: ndarray, pull: ndarray, entries: Entries, norms: ndarray, terms: Terms, squared: float, size: float, out: ndarray
+    x: ndarray,
+    correlation: ndarray,
+    entries: Entries,
+    norms: ndarray,
+    terms: Terms,
+    squared: float,
+    size: float,
+    out: ndarray,
 ) -> None:
-    """Fill `out`, which holds the multiplier. `pull` is −∇f(x), and is overwritten; `squared` is ‖r‖², `size` ‖b‖."""
+    """Fill `out`, which holds the multiplier.
+
+    `correlation` is −∇f(x), and is overwritten. `squared` is ‖r‖², and `size` is ‖b‖.
+    """
     n, multiplier = index(len(x)), out[MULTIPLIER]
     shift = multiplier if terms.kind == TOTAL else 0.0
     ridge = total = 0.0
     for j in range(n):
-        pull[j] -= shift + entries.ridge[j] * x[j]
+        correlation[j] -= shift + entries.ridge[j] * x[j]
         ridge += entries.ridge[j] * x[j] * x[j]
         total += abs(x[j])
     value = ridge / 2 + terms.weight * weighted_size(x, entries.cost)
@@ -82,9 +110,12 @@ def measure_sample(
     out[OBJECTIVE], out[RESIDUAL] = squared / 2 + value, math.sqrt(squared)
     slack = 0.0 if terms.kind == NO_SUM else terms.limit - total
     if terms.alpha > 0:
-        gap, optimality = np.nan, _stationarity(x, pull, entries, norms, terms, multiplier - shift, 4 * EPS * size)
+        gap, optimality = (
+            np.nan,
+            _stationarity(x, correlation, entries, norms, terms, multiplier - shift, 4 * EPS * size),
+        )
     else:
-        gap = _gap(x, pull, entries, norms, terms, multiplier - shift, (squared + ridge) / 2, size)
+        gap = _gap(x, correlation, entries, norms, terms, multiplier - shift, (squared + ridge) / 2, size)
         gap = min(max(gap + multiplier * slack, 0.0), out[OBJECTIVE])
         optimality = gap / out[OBJECTIVE] if gap != 0 else 0.0
         if value == 0 and squared > 0 and (terms.weight == 0 or out[RESIDUAL] < _EXACT * EPS * size):
@@ -99,17 +130,17 @@ measure = entry(measure_sample.py_func)
 
 @entry
 def violations(
-    x: ndarray, pull: ndarray, entries: Entries, norms: ndarray, terms: Terms, multiplier: float, out: ndarray
+    x: ndarray, correlation: ndarray, entries: Entries, norms: ndarray, terms: Terms, multiplier: float, out: ndarray
 ) -> float:
-    """How hard each entry, if it rests at its anchor, pulls away, for a unit column. Returns γ_max for that pull."""
+    """Each entry's violation of its optimality condition, for a unit column. Returns γ_max for that correlation."""
     shift, peak = multiplier if terms.kind == TOTAL else 0.0, 0.0
     for j in range(index(len(x))):
-        force = pull[j] - shift - entries.ridge[j] * x[j]
+        descent = correlation[j] - shift - entries.ridge[j] * x[j]
         cost = terms.weight * entries.cost[j] + multiplier - shift
-        up = force - (cost if x[j] >= 0 else -cost) if x[j] < entries.upper[j] else -np.inf
-        down = (cost if x[j] > 0 else -cost) - force if x[j] > entries.lower[j] else -np.inf
+        up = descent - (cost if x[j] >= 0 else -cost) if x[j] < entries.upper[j] else -np.inf
+        down = (cost if x[j] > 0 else -cost) - descent if x[j] > entries.lower[j] else -np.inf
         out[j] = max(up, down) / norms[j]
     for j in range(index(len(x))):
-        if abs(pull[j]) > peak * entries.cost[j] and entries.cost[j] > 0 and out[j] > 0:
-            peak = abs(pull[j]) / entries.cost[j]
+        if abs(correlation[j]) > peak * entries.cost[j] and entries.cost[j] > 0 and out[j] > 0:
+            peak = abs(correlation[j]) / entries.cost[j]
     return peak

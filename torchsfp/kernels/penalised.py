@@ -93,4 +93,4 @@ def solve_rows(
                 estimate[j] = 0
         out[row, ROUNDS], out[row, MULTIPLIER] = spent, work.multiplier[0]
         squared, size = squared_residual(data, work, b, estimate), math.sqrt(dot(b, b, len(b)))
-        measure_sample(estimate, work.pull, work.entries, data.norms, terms, squared, size, out[row])
+        measure_sample(estimate, work.correlation, work.entries, data.norms, terms, squared, size, out[row])

@@ -19,11 +19,11 @@ _RANGE = 1e13  # of γ, either side of γ_max
 
 @inline
 def _path_slope(work: Work, x: ndarray, k: int, level: float) -> tuple[float, float]:
-    """While the support holds, x moves along a slope as γ falls, which is left in `force`.
+    """While the support holds, x moves along a slope as γ falls, which is left in `descent`.
 
     Returns the curvature in ‖r‖² = floor + γ²·curvature, and the share of x that would cross a limit by γ = 0.
     """
-    support, slope = work.support, work.support.force
+    support, slope = work.support, work.support.descent
     for p in range(k):
         slope[p] = support.sign[p] * work.entries.cost[support.members[p]]
     cholesky.solve_lower(support.R, k, slope)
@@ -80,7 +80,7 @@ def _pursue(
         if radius <= tol / 8 * math.sqrt(energy) and floor <= 1e-6 * squared and crossed <= tol / 8:
             for p in range(k):
                 work.support.lowered[p] = x[members[p]]
-                end = x[members[p]] + level * work.support.force[p]
+                end = x[members[p]] + level * work.support.descent[p]
                 x[members[p]] = min(max(end, work.entries.lower[members[p]]), work.entries.upper[members[p]])
             if squared_residual(data, work, b, x) <= (tol / 2) ** 2 * energy:
                 return spent, level, True

@@ -6,7 +6,9 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import entry, index, kernel
-from .vectors import dot
+from .measures import norm_gap
+from .sample import add_row
+from .vectors import copy, dot
 
 _FIRST_COLUMNS = 64
 _STEPS_A_CHECK, _MOST_STEPS = 10, 100_000
@@ -49,12 +51,10 @@ def _sort(sizes: ndarray, order: ndarray) -> None:
 @kernel
 def _correlate(columns: ndarray, b: ndarray, x: ndarray, residual: ndarray, out: ndarray) -> None:
     """Leave b − Ax in `residual`, and Aᵀ times that in `out`."""
-    for i in range(index(len(b))):
-        residual[i] = b[i]
+    copy(residual, b)
     for j in range(len(x)):
         if x[j]:
-            for i in range(index(len(b))):
-                residual[i] -= x[j] * columns[j, i]
+            add_row(residual, -x[j], columns[j])
     for j in range(len(x)):
         out[j] = dot(columns[j], residual, len(b))
 
@@ -73,10 +73,13 @@ def _accelerate(
     residual: ndarray,
     orders: ndarray,
 ) -> int:
-    """FISTA with restarts, until the duality gap is below `goal`. Returns the steps."""
+    """FISTA with restarts, until the duality gap is below `goal`. Returns the steps.
+
+    `fista.update` fuses a prox that acts entry by entry, between products in torch. This prox sorts the whole row, and
+    on a working set a step costs less than one call into torch.
+    """
     y, v, sizes, pooled, order, age = vectors[0], vectors[1], vectors[2], vectors[3], orders[0], 0.0
-    for j in range(len(x)):
-        y[j] = x[j]
+    copy(y, x)
     for done in range(1, budget + 1):
         _correlate(columns, b, y, residual, v)
         for j in range(index(len(x))):
@@ -103,7 +106,7 @@ def _accelerate(
             for rank in range(len(x)):
                 total, allowed = total + sizes[orders[1, rank]], allowed + weights[rank]
                 scale = allowed / total if scale * total > allowed else scale
-            if (1 - scale) ** 2 * dot(residual, residual, len(b)) / 2 + value - scale * dot(v, x, len(x)) <= goal:
+            if norm_gap(scale, dot(residual, residual, len(b)) / 2, value, dot(v, x, len(x))) <= goal:
                 return done
     return budget
 
@@ -121,7 +124,7 @@ def solve_sorted(A: ndarray, b: ndarray, weights: ndarray, x: ndarray, *, signed
         sizes = np.abs(correlations) if signed else correlations.clip(0)
         scale = 1 / max(1.0, (np.sort(sizes)[::-1].cumsum() / allowed).max())
         misfit, value = residual @ residual / 2, np.sort(np.abs(x[support]))[::-1] @ weights[: len(support)]
-        gap = (1 - scale) ** 2 * misfit + value - scale * (correlations @ x)
+        gap = norm_gap.py_func(scale, misfit, value, correlations @ x)
         if gap <= tol * (misfit + value) or (gap >= lowest and width == len(x)):
             return rounds
         # A gap that did not fall shows that some group of columns outside violates its share of the weights.

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy import ndarray
 
+from .anderson import anderson_weights
 from .columns import SparseColumns
 from .jit import entry, index
 from .vectors import dot
 from .workspace import EPS, Entries, Terms
 
-_UNPENALISED = 1e-4  # of its greatest possible pull, which stands for the cost of an entry that has none
-_MEMORY = 5  # sweeps in each Anderson extrapolation (Bertrand and Massias, 2021)
+_UNPENALISED = 1e-4  # of its greatest possible correlation, which stands for the cost of an entry that has none
+_MEMORY = 5  # sweeps in each Anderson extrapolation
 
 
 @entry
@@ -32,10 +33,10 @@ def _sweep(
     Returns the largest violation that it met, beyond rounding and against the entry's cost. `size` is ‖b‖.
     """
     length = np.sqrt(dot(x, x, len(x))) if terms.alpha > 0 else 0.0
-    tilt, worst, mean = terms.alpha * terms.weight / length if length > 0 else 0.0, 0.0, dot(means, x, len(x))
+    concavity, worst, mean = terms.alpha * terms.weight / length if length > 0 else 0.0, 0.0, dot(means, x, len(x))
     for j in range(len(x)):
         square, cost = norms[j] ** 2, terms.weight * entries.cost[j]
-        z, curvature = (square + tilt) * x[j] + means[j] * mean, square + entries.ridge[j]
+        z, curvature = (square + concavity) * x[j] + means[j] * mean, square + entries.ridge[j]
         for i in range(index(pointers[j]), index(pointers[j + 1])):
             z += values[i] * residual[index(rows[i])]
         new = min(max((z - min(max(z, -cost), cost)) / curvature, entries.lower[j]), entries.upper[j])
@@ -85,8 +86,7 @@ def _square(v: ndarray) -> float:
 
 def _guesses(past: ndarray, norms: ndarray) -> Iterator[ndarray]:
     """Anderson's extrapolation. Near a saddle that points backwards, so ever longer steps straight on follow it."""
-    steps = np.diff(past, axis=0) * norms
-    mix = np.linalg.lstsq(np.einsum("ik,jk", steps, steps), np.ones(_MEMORY), rcond=1e-14)[0]
-    yield np.einsum("i,ik", mix / mix.sum(), past[1:]) if mix.sum() > 0 else past[-1].copy()
+    mix = anderson_weights(np.diff(past, axis=0) * norms)
+    yield np.einsum("i,ik", mix, past[1:]) if np.isfinite(mix).all() else past[-1].copy()
     for power in range(8):
         yield past[-1] + 3.0**power * (past[-1] - past[0])

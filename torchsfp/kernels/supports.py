@@ -19,7 +19,7 @@ def _solve_rows(
     stack: ndarray,
     free: ndarray,
     diagonal: ndarray,
-    lift: ndarray,
+    rank_one: ndarray,
     sides: ndarray,
     singular: ndarray,
     R: ndarray,
@@ -43,9 +43,9 @@ def _solve_rows(
                 R[p, q] = (
                     dot(columns[p], columns[q], columns.shape[1]) if len(stack) else gram[places[j], places[inside[q]]]
                 )
-            if len(lift):
+            if len(rank_one):
                 for q in range(index(p), index(k)):
-                    R[p, q] += lift[row, j] * lift[row, inside[q]]
+                    R[p, q] += rank_one[row, j] * rank_one[row, inside[q]]
             R[p, p] += diagonal[row if len(diagonal) > 1 else 0, j if diagonal.shape[1] > 1 else 0]
             sizes[p] = R[p, p] = R[p, p] if R[p, p] > 0 else 1e300
         cholesky.factorise(R, k, counting, scratch)
@@ -65,12 +65,12 @@ def _solve_rows(
 
 
 def solve_on_supports(
-    gram: ndarray, places: ndarray, stack: ndarray, free: ndarray, diagonal: ndarray, lift: ndarray, sides: ndarray
+    gram: ndarray, places: ndarray, stack: ndarray, free: ndarray, diagonal: ndarray, rank_one: ndarray, sides: ndarray
 ) -> ndarray:
-    """Solve (AᵀA + diagonal + lift·liftᵀ)u = side on the `free` entries, for `sides` `(batch, count, n)`, in place.
+    """Solve (AᵀA + diagonal + vvᵀ)u = side on the `free` entries, for `sides` `(batch, count, n)`, in place.
 
-    Either `stack` holds each sample's A, or `gram[places[i], places[j]]` is an entry of the shared AᵀA. `lift` may be
-    empty. Returns whether each system was singular; its dependent entries are then left at zero.
+    Either `stack` holds each sample's A, or `gram[places[i], places[j]]` is an entry of the shared AᵀA. `rank_one` is
+    v, or empty. Returns whether each system was singular; its dependent entries are then left at zero.
     """
     n, most, singular = free.shape[1], max(1, int(np.count_nonzero(free, axis=1).max())), np.zeros(len(free), np.bool_)
 
@@ -85,7 +85,7 @@ def solve_on_supports(
                 free[rows],
                 diagonal[rows] if len(diagonal) > 1 else diagonal,
             )
-            _solve_rows(gram, places, *own, lift[rows], sides[rows], singular[rows], *scratch)
+            _solve_rows(gram, places, *own, rank_one[rows], sides[rows], singular[rows], *scratch)
 
         return worker
 

@@ -173,7 +173,8 @@ def _fit_one_piece(work: Work, b: ndarray, x: ndarray, signs: ndarray) -> float:
 def _interior_point(work: Work, b: ndarray, weight: float, x: ndarray, signs: ndarray) -> int:
     """Predictor-corrector steps on the dual (Kim et al., 2009; Mehrotra, 1992). Returns how many.
 
-    x is kept beside z, since z can be so large that b − Dᵀz has few digits left.
+    x is kept beside z, since z can be so large that b − Dᵀz has few digits left. That, and a banded system inside a
+    compiled loop, is why this is not the interior-point method of `solving.methods.polyhedra`, which runs on SciPy.
     """
     z, move, count, vectors = work.z, work.move, index(len(work.z)), work.vectors
     slopes, above, below, upper, lower = vectors[0], vectors[2], vectors[3], vectors[4], vectors[5]

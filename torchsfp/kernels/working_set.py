@@ -5,17 +5,17 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from ..limits import GRAM_COLUMNS, SPARSE_FACTOR_COLUMNS
 from . import sparse_descent
 from .columns import DenseColumns, SparseColumns
-from .gram import GRAM_UP_TO, Job
+from .gram import Job
 from .measures import measure, violations
 from .workspace import MEASURES, MULTIPLIER, NO_SUM, OPTIMALITY, ROUNDS, TOTAL, Batch, Entries, Terms
 
 _FIRST_COLUMNS = 64
 _LEVEL_SHRINK = 0.1
 _SWEEPS = 150  # between looks at the other columns
-_FACTORISE_UP_TO = 400  # columns of a sparse matrix; past this, coordinate descent is tried first
-_NEARLY = 0.7  # of γ: before factorising many columns, drop the idle ones that pull less than this
+_NEARLY = 0.7  # of γ: before factorising many columns, drop the idle ones whose correlation is below this
 
 
 class WorkingSetSolver:
@@ -86,29 +86,31 @@ class _Sample:
             self._restricted(terms, job, rough=False)
         while True:
             residual = self._residual()
-            pull = columns.pull(residual)
+            correlation = columns.correlate(residual)
             last = (
-                out[ROUNDS] >= job.budget or idle > 2 or (self._factorises(terms) and len(columns.chosen) > GRAM_UP_TO)
+                out[ROUNDS] >= job.budget
+                or idle > 2
+                or (self._factorises(terms) and len(columns.chosen) > GRAM_COLUMNS)
             )
             out[OPTIMALITY] = math.inf
             if level == terms.weight or last:
                 squared = np.einsum("i,i", residual, residual)
-                self.scores[:] = pull
+                self.scores[:] = correlation
                 measure(x, self.scores, self.entries, columns.norms, terms, squared, size, out)
             if out[OPTIMALITY] <= job.tol or last:
                 return
-            level = self._next_level(pull, terms, level) if level > terms.weight else level
+            level = self._next_level(correlation, terms, level) if level > terms.weight else level
             escaping = terms.alpha > 0 and not x.any()
-            fresh = self._add_violators(pull, terms._replace(weight=level * (1 - terms.alpha * escaping)))
+            fresh = self._add_violators(correlation, terms._replace(weight=level * (1 - terms.alpha * escaping)))
             stuck = not fresh and level == terms.weight and not out[OPTIMALITY] < best / 2
             idle, best = (
                 idle + 1 if stuck and (self._factorises(terms) or not self.descent_failed) else 0,
                 min(best, out[OPTIMALITY]),
             )
             if self.descent_failed and isinstance(columns, SparseColumns):
-                near = np.abs(pull[columns.chosen]) >= _NEARLY * level * self.entries.cost[columns.chosen]
+                near = np.abs(correlation[columns.chosen]) >= _NEARLY * level * self.entries.cost[columns.chosen]
                 columns.keep(near | (x[columns.chosen] != 0))
-            if self._factorises(terms) and len(columns.chosen) > GRAM_UP_TO:
+            if self._factorises(terms) and len(columns.chosen) > GRAM_COLUMNS:
                 continue  # to measure x, and leave it to another method
             # While columns are still arriving in numbers, accuracy on the present ones is wasted.
             rough = level > terms.weight or fresh > 0.02 * len(columns.chosen)
@@ -117,17 +119,19 @@ class _Sample:
     def pursue(self, job: Job) -> ndarray:
         """Lower γ in stages until the residual has the right length on all the columns. Returns the multiplier."""
         columns, out, lasso = self.columns, self.out, Terms(0.0, 0.0, math.inf, NO_SUM, 0.0)
-        pull, dual, level, ended = columns.pull(self._residual()), np.zeros_like(self.b), math.inf, False
+        correlation, dual, level, ended = columns.correlate(self._residual()), np.zeros_like(self.b), math.inf, False
         if np.linalg.norm(self.rest) <= self.terms.limit:
             return dual
         while out[ROUNDS] < job.budget:
-            lowest = 0.0 if ended else self._next_level(pull, lasso, level) or _LEVEL_SHRINK * min(level, 1.0)
+            lowest = 0.0 if ended else self._next_level(correlation, lasso, level) or _LEVEL_SHRINK * min(level, 1.0)
             if (
-                not self._add_violators(pull, lasso._replace(weight=level * (1 + job.tol / 4) if ended else lowest))
+                not self._add_violators(
+                    correlation, lasso._replace(weight=level * (1 + job.tol / 4) if ended else lowest)
+                )
                 and ended
             ):
                 break
-            too_many = len(columns.chosen) > GRAM_UP_TO or (
+            too_many = len(columns.chosen) > GRAM_COLUMNS or (
                 isinstance(columns, SparseColumns) and not columns.can_densify
             )
             if too_many or not len(columns.chosen):
@@ -138,21 +142,21 @@ class _Sample:
             part, duals, found = solver.pursue(batch, Job(job.tol, int(job.budget - out[ROUNDS])), start)
             self.x[columns.chosen], dual, level = part[0], duals[0], found[0, MULTIPLIER]
             out[ROUNDS], ended = out[ROUNDS] + found[0, ROUNDS], not found[0, OPTIMALITY]
-            pull = columns.pull(-level * dual)
+            correlation = columns.correlate(-level * dual)
         return dual
 
     def _residual(self) -> ndarray:
         chosen = self.columns.chosen
         return self.rest - self.columns.image(self.x[chosen] - self.anchor[chosen]) if len(chosen) else self.rest
 
-    def _next_level(self, pull: ndarray, terms: Terms, level: float) -> float:
-        peak = violations(self.x, pull, self.entries, self.columns.norms, terms, 0.0, self.scores)
+    def _next_level(self, correlation: ndarray, terms: Terms, level: float) -> float:
+        peak = violations(self.x, correlation, self.entries, self.columns.norms, terms, 0.0, self.scores)
         return max(terms.weight, _LEVEL_SHRINK * min(level, peak))
 
-    def _add_violators(self, pull: ndarray, terms: Terms) -> int:
-        """Choose the columns that pull hardest beyond their cost, and return how many."""
+    def _add_violators(self, correlation: ndarray, terms: Terms) -> int:
+        """Choose the columns whose correlation most exceeds their cost, and return how many."""
         columns, scores = self.columns, self.scores
-        violations(self.x, pull, self.entries, columns.norms, terms, self.out[MULTIPLIER], scores)
+        violations(self.x, correlation, self.entries, columns.norms, terms, self.out[MULTIPLIER], scores)
         scores[columns.chosen] = 0
         fresh = np.flatnonzero(scores > 0)
         least = _FIRST_COLUMNS if isinstance(columns, DenseColumns) else max(_FIRST_COLUMNS, len(scores) // 100)
@@ -168,13 +172,13 @@ class _Sample:
 
     def _choose_enough_for_total(self) -> None:
         left = self.terms.limit - self.anchor.sum()
-        order = np.argsort(left * self.columns.norms**2 / 2 - self.columns.pull(self.rest))
+        order = np.argsort(left * self.columns.norms**2 / 2 - self.columns.correlate(self.rest))
         enough = np.searchsorted(np.cumsum((self.entries.upper - self.anchor)[order]), left) + _FIRST_COLUMNS
         self._choose(np.setdiff1d(order[:enough], self.columns.chosen))
 
     def _factorises(self, terms: Terms) -> bool:
         size = len(self.columns.chosen)
-        small = size <= _FACTORISE_UP_TO or (self.descent_failed and size <= GRAM_UP_TO)
+        small = size <= SPARSE_FACTOR_COLUMNS or (self.descent_failed and size <= GRAM_COLUMNS)
         beyond_descent = terms.kind != NO_SUM or (terms.alpha > 0 and not self.x.any())
         return isinstance(self.columns, DenseColumns) or small or beyond_descent
 
@@ -197,9 +201,9 @@ class _Sample:
             rounds, settled = sparse_descent.descend(columns, batch.b[0], part, entries, terms, tol, sweeps)
             self.descent_failed = not (settled or rough)
         elif isinstance(columns, SparseColumns) and len(part):
-            pulls = (columns.block.T @ columns.centred(batch.b[0]))[None]
+            c = (columns.block.T @ columns.centred(batch.b[0]))[None]
             start = part[None] if self.started else None
-            parts, found = columns.solver(False).solve(batch._replace(b=np.empty((1, 0))), start, inner, pulls)
+            parts, found = columns.solver(False).solve(batch._replace(b=np.empty((1, 0))), start, inner, c)
             part, rounds, out[MULTIPLIER] = parts[0], found[0, ROUNDS], found[0, MULTIPLIER]
         elif len(part):
             # From a poor start, coordinate descent finds the support sooner than the active-set method would.

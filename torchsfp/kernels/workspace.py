@@ -76,7 +76,7 @@ class Support(NamedTuple):
     """The free entries and their Cholesky factor. Each keeps its `sign` between `low` and `high`.
 
     Attributes:
-        force: minus the objective's gradient, and `lowered` is R⁻ᵀ times that.
+        descent: minus the objective's gradient, and `lowered` is R⁻ᵀ times that.
         counting: 0, 1, 2 and so on.
     """
 
@@ -85,7 +85,7 @@ class Support(NamedTuple):
     sign: ndarray
     low: ndarray
     high: ndarray
-    force: ndarray
+    descent: ndarray
     lowered: ndarray
     scratch: ndarray
     counting: ndarray
@@ -96,7 +96,7 @@ class Work(NamedTuple):
 
     Attributes:
         c: Aᵀb, less the pinned entries' share.
-        pull: −∇f.
+        correlation: Aᵀ(b − Ax), which is −∇f.
         rise, fall: 0 where an entry rests at zero and may move that way, and else inf.
         keys: violations and their positions, packed for ranking.
         multiplier: that of the sum, as its only element.
@@ -106,7 +106,7 @@ class Work(NamedTuple):
     support: Support
     entries: Entries
     c: ndarray
-    pull: ndarray
+    correlation: ndarray
     rise: ndarray
     fall: ndarray
     pinned: ndarray
@@ -118,9 +118,9 @@ class Work(NamedTuple):
     @classmethod
     def of(cls, m: int, n: int, capacity: int) -> "Work":
         vectors = np.empty((14, -(-n // 8) * 8))[:, :n]
-        sign, low, high, force, lowered, scratch, cost, ridge, lower, upper, c, pull, rise, fall = vectors
+        sign, low, high, descent, lowered, scratch, cost, ridge, lower, upper, c, correlation, rise, fall = vectors
         R = np.empty((capacity, capacity | 8))  # a stride that is no power of two spreads a column over the cache
         members, keys = np.empty((2, n), np.int64)
-        support = Support(R, members, sign, low, high, force, lowered, scratch, np.arange(max(m, n)))
+        support = Support(R, members, sign, low, high, descent, lowered, scratch, np.arange(max(m, n)))
         entries, pinned = Entries(cost, ridge, lower, upper), np.empty(n, np.bool_)
-        return cls(support, entries, c, pull, rise, fall, pinned, keys, np.empty(m), np.zeros(1), padded(6, n))
+        return cls(support, entries, c, correlation, rise, fall, pinned, keys, np.empty(m), np.zeros(1), padded(6, n))

@@ -11,7 +11,7 @@ from ..problem import Iterate, Problem
 from ..sets import Point
 from ..tensors import Number, column, nonzero
 from .base import Setting, counter
-from .proximal import ProximalLayer
+from .base.proximal import ProximalLayer
 
 _COPY_WEIGHT = 0.05  # of the split x = y against the split z = Ay, in units of L
 
@@ -72,11 +72,11 @@ class ADMM(ProximalLayer):
         if problem.penalty is None:
             return 0.02 * lipschitz
         # The best threshold γ/ρ is a fraction of the solution's entries, whose size is about ‖∇f(0)‖∞/L.
-        pull = problem.gradient(torch.zeros_like(x)).abs().amax(-1)
-        share = problem.penalty.weight / nonzero(pull)
+        gamma_max = problem.gradient(torch.zeros_like(x)).abs().amax(-1)
+        share = problem.penalty.weight / nonzero(gamma_max)
         if problem.constrained:
             return 2 * lipschitz * nonzero(share)
-        return lipschitz * torch.where(share * pull > 0, 3 * share, 0.02).clamp(max=0.5)
+        return lipschitz * torch.where(share * gamma_max > 0, 3 * share, 0.02).clamp(max=0.5)
 
     def forward(self, state: State, problem: Problem) -> State:
         A, y, u, w, k = problem.A, state.y, state.u, state.w, state.k

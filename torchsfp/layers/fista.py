@@ -12,8 +12,8 @@ from ..penalties import L1
 from ..problem import Problem
 from ..tensors import Number, inner, is_readable, like, precision
 from .base import Setting, counter
+from .base.proximal import ProximalLayer
 from .forward_backward import descend
-from .proximal import ProximalLayer
 
 OLDEST = 1 << 14  # iterations without a restart, after which the momentum grows no more
 

@@ -9,7 +9,7 @@ from ..penalties import L1, ElasticNet
 from ..problem import Problem
 from ..tensors import Number, column
 from .base import Setting, counter
-from .proximal import ProximalLayer
+from .base.proximal import ProximalLayer
 
 
 class State(NamedTuple):

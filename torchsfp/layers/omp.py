@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.ridge import multiply
+from ..linalg import multiply
 from ..problem import Certificate, Iterate, Problem, fixed_point
 from ..sets import Sparse
 from ..tensors import as_count, length, modulus, nonzero, norm, precision, ratio
@@ -107,8 +107,8 @@ def certify_fit(problem: Problem, x: Tensor, sparsity: int, norms: Tensor) -> Ce
     misfit = problem.excess(image)
     residual, chosen = length(misfit), x != 0
     counts = chosen | (chosen.sum(-1, keepdim=True) < sparsity)
-    pull = (problem.A.rmatvec(misfit).abs() * counts / nonzero(norms)).amax(-1)
-    pull = (pull - 4 * precision(x) * length(x * norms)).relu()  # rounding x leaves that much
-    optimality = ratio(pull, residual).minimum(ratio(residual, length(image - misfit)))
+    correlation = (problem.A.rmatvec(misfit).abs() * counts / nonzero(norms)).amax(-1)
+    correlation = (correlation - 4 * precision(x) * length(x * norms)).relu()  # rounding x leaves that much
+    optimality = ratio(correlation, residual).minimum(ratio(residual, length(image - misfit)))
     optimality, no_gap = optimality.maximum(precision(x) * chosen.any(-1)), torch.full_like(residual, math.nan)
     return Certificate(residual.square() / 2, residual, no_gap, optimality, torch.full_like(residual, math.inf))

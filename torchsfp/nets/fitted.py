@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..errors import DesignWarning, warn
 from ..io.legacy import upgrade_recoverer
 from ..layers import Layer
+from ..limits import DENSE_AT_ONCE_ENTRIES, DENSE_ENTRIES
 from ..operators import Dense, Operator, Repeated
 from ..operators.convert import OperatorLike
 from ..operators.preconditioned import is_random_like, least_coherent
@@ -27,8 +28,6 @@ Design = Literal["plain", "analytic", "annealed", "published"]
 DESIGNS = get_args(Design)
 
 DEFAULT_WEIGHT = 0.1  # for entries of x near 1, and unit columns
-_DENSE_UP_TO = 1 << 24  # entries of a sparse or matrix-free A that are worth holding in full, to factorise it once
-_DENSE_AT_EACH_CALL_UP_TO = 1 << 18
 _NEAR = 4.0  # training soon makes up for a weight that is off by this factor
 
 
@@ -93,7 +92,7 @@ class FittedRecoverer(Recoverer):
         if isinstance(core, Dense):
             return core
         if core.declines_entries() or core.shape[0] * core.shape[1] > (
-            _DENSE_UP_TO if once else _DENSE_AT_EACH_CALL_UP_TO
+            DENSE_ENTRIES if once else DENSE_AT_ONCE_ENTRIES
         ):
             return None
         like = core.template()

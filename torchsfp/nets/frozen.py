@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from ..batched import Module
 from ..errors import refuse_complex_onnx
 from ..layers import IHT, Layer
-from ..layers.annealed import AnnealedADMM, AnnealedLISTA, starting_rho
-from ..layers.learned import AdaptiveFBS, CoupledISTA, FreeISTA, SelectiveISTA, selected
+from ..layers.learned.annealed import AnnealedADMM, AnnealedLISTA, starting_rho
+from ..layers.learned.ista import AdaptiveFBS, CoupledISTA, FreeISTA, SelectiveISTA, selected
 from ..operators import Dense
 from ..operators.preconditioned import Preconditioned
 from ..penalties import L1, L1MinusL2
@@ -193,7 +193,7 @@ class FrozenADMM(Folded):
         self.typical, self.exponent = float(nonzero(problem.A.mean_square_column(self.A))), layers[0].exponent
         counts = torch.arange(len(layers), dtype=singular.dtype)
         self.schedule = [tuple(map(float, layers[0].schedule(k))) for k in counts]
-        ones = dict.fromkeys(("rho", "step", "carry", "pull", "threshold"), 1.0)
+        ones = dict.fromkeys(("rho", "step", "carry", "dual_weight", "threshold"), 1.0)
         self.layers = self.values(layers, **ones, momentum=0.0, inertia=0.0, alpha=self.alpha, firmness=0.0)
 
     def run(self, b: Tensor) -> Tensor:
@@ -202,13 +202,13 @@ class FrozenADMM(Folded):
         first = starting_rho(share, self.typical, self.lipschitz, self.exponent)
         x = previous = u = previous_u = b.new_zeros(b.shape[0], A.shape[0])
         for (rise, relaxation), values in zip(self.schedule, self.layers, strict=True):
-            factor, step, carry, pull, threshold, momentum, inertia, alpha, firmness = values
+            factor, step, carry, dual_weight, threshold, momentum, inertia, alpha, firmness = values
             rho = factor * self.lipschitz**rise * first ** (1 - rise)
             y = torch.lerp(x, previous, -momentum)
             scaled_u = ((carry + inertia) * u).sub(previous_u, alpha=inertia) / rho
             miss = torch.addmm(encoded, y + scaled_u, A, alpha=-1) / (gains + rho)
             step *= relaxation
-            v = torch.addmm(y.add(scaled_u, alpha=step - pull), miss, V, alpha=step)
+            v = torch.addmm(y.add(scaled_u, alpha=step - dual_weight), miss, V, alpha=step)
             x, previous = self.shrink(v, threshold * self.weight / rho, alpha, firmness), x
             u, previous_u = rho * (x - v), u
         return x

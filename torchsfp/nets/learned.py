@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..errors import DesignWarning, warn
 from ..layers import ADMM, IHT, VAMP, Layer
-from ..layers.annealed import AnnealedADMM, RelaxedADMM
-from ..layers.learned import AdaptiveFBS
+from ..layers.learned.annealed import AnnealedADMM, RelaxedADMM
+from ..layers.learned.ista import AdaptiveFBS
 from ..operators import as_operator
 from ..operators.convert import OperatorLike
 from ..penalties import L1, L1MinusL2, Penalty

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ..errors import DesignWarning, warn
 from ..layers import Layer
-from ..layers.annealed import AnnealedADMM, AnnealedLISTA
-from ..layers.learned import CoupledISTA, FreeISTA, SelectiveISTA
+from ..layers.learned.annealed import AnnealedADMM, AnnealedLISTA
+from ..layers.learned.ista import CoupledISTA, FreeISTA, SelectiveISTA
 from ..operators import Dense
 from ..operators.convert import OperatorLike
 from ..operators.preconditioned import is_random_like, stable_least_coherent

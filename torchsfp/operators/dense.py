@@ -5,13 +5,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..limits import EXACT_NORM_SIDE
+from ..linalg import multiply
 from ..portable import eigvalsh
 from ..tensors import as_tensor, conjugate, like, nonzero, power, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
-from .ridge import Ridge, SpectralRidge, TrainableRidge, multiply
-
-_EXACT_NORM_UP_TO = 512
+from .ridge import Ridge, SpectralRidge, TrainableRidge
 
 
 class Dense(Operator):
@@ -72,7 +72,7 @@ class Dense(Operator):
 
     def estimate_norm(self, like: Tensor) -> Tensor:
         m, n = self.shape
-        if min(m, n) > _EXACT_NORM_UP_TO:
+        if min(m, n) > EXACT_NORM_SIDE:
             return super().estimate_norm(like)
         scale = nonzero(self.matrix.detach().abs().amax((-2, -1), keepdim=True))
         unit = self.matrix / scale

@@ -41,8 +41,8 @@ class _FixedProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        pulled = ctx.adjoint(gradient.resolve_conj())
-        return pulled if ctx.is_complex else pulled.real, None
+        product = ctx.adjoint(gradient.resolve_conj())
+        return product if ctx.is_complex else product.real, None
 
 
 class LinearOperator(Operator):

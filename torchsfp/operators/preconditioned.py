@@ -5,12 +5,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..linalg import multiply
 from ..portable import eigvalsh
 from ..tensors import column, conjugate, has_values, nonzero, precision, without_autocast
 from .base import Operator
 from .dense import Dense
 from .lanczos import random_direction, top_eigenvalue
-from .ridge import multiply
 
 _COLUMNS_TRIED = 512
 _LANCZOS_STEPS = 48

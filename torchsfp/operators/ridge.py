@@ -3,13 +3,11 @@
 Each is a tuple of tensors, so that it can sit in a layer's state.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from ..tensors import inner, length, nonzero, precision, without_autocast
+from ..linalg import conjugate_gradients, multiply, shared
 from .products import Products
 
 
@@ -84,44 +82,3 @@ class IterativeRidge(NamedTuple):
     def solve(self, A: Products, encoded: Tensor, v: Tensor, rho: Tensor, guess: Tensor) -> Tensor:
         residual = A.rmatvec(encoded - A.matvec(guess)) + rho * (v - guess)
         return guess + conjugate_gradients(lambda d: A.rmatvec(A.matvec(d)) + rho * d, residual, self.steps)
-
-
-def conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], right: Tensor, steps: int, precondition: Callable[[Tensor], Tensor] | None = None
-) -> Tensor:
-    """For each row, the y with apply(y) = right, as far as `steps` steps from zero reach."""
-    scale = nonzero(length(right.detach())).unsqueeze(-1)
-    residual, change = right / scale, torch.zeros_like(right)
-    direction = residual if precondition is None else precondition(residual)
-    energy = inner(residual, direction).unsqueeze(-1)
-    rounding = precision(right) ** 2 * energy.detach()
-    for remaining in reversed(range(steps)):
-        image, live = apply(direction), energy > rounding  # past this, 0/0 would spoil the gradients
-        step = live * energy / torch.where(live, inner(direction, image).unsqueeze(-1), 1)
-        change = change + step * direction
-        if remaining:
-            residual = residual - step * image
-            bent = residual if precondition is None else precondition(residual)
-            previous, energy = energy, inner(residual, bent).unsqueeze(-1)
-            direction = bent + live * energy / torch.where(live, previous, 1) * direction
-    return scale * change
-
-
-def multiply(x: Tensor, matrix: Tensor, plus: Tensor | None = None, factor: float = 1.0) -> Tensor:
-    """Each row of x times a shared matrix, or times its own; with `plus`, that plus `factor` times the product.
-
-    Autocast is kept out: 8 bits would cap the accuracy.
-    """
-    with without_autocast(x):
-        if plus is None:
-            if x.ndim == matrix.ndim == 3 and x.shape[1] == len(matrix):  # broadcasting would copy the matrices
-                return (x.transpose(0, 1) @ matrix).transpose(0, 1)
-            return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
-        if matrix.ndim == 2:
-            return torch.addmm(plus, x, matrix, alpha=factor)
-        return torch.baddbmm(plus.unsqueeze(-2), x.unsqueeze(-2), matrix, alpha=factor).squeeze(-2)
-
-
-def shared(factor: Tensor) -> Tensor:
-    """A state's matrix without its first dimension, if the batch shares it."""
-    return factor[0] if len(factor) == 1 else factor

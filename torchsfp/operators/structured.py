@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..batched import Group
+from ..linalg import multiply
 from ..tensors import as_count, broadcast_shape, column
 from .base import Operator
 from .convert import as_operator
 from .products import Products
-from .ridge import Ridge, SpectralRidge, TrainableRidge, multiply
+from .ridge import Ridge, SpectralRidge, TrainableRidge
 
 
 class Identity(Operator):

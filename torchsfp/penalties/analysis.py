@@ -26,7 +26,7 @@ class AnalysisPenalty(Penalty):
     """h(Dx), for a linear D and a simple h. `PrimalDual` splits the two, and other layers iterate on the prox's dual.
 
     A subclass writes `analyse`, `synthesise`, `cost`, `dual_prox` and `gain`. One that is not convex is a convex h
-    less a norm, and also writes `tilt`.
+    less a norm, and also writes `concave_slope`.
     """
 
     def splits(self, C: Set | None) -> bool:
@@ -56,18 +56,18 @@ class AnalysisPenalty(Penalty):
         """A closer bound than `gain`, if D is a filter."""
         return None
 
-    def tilt(self, coefficients: Tensor, previous: Tensor | None) -> Tensor | None:
+    def concave_slope(self, coefficients: Tensor, previous: Tensor | None) -> Tensor | None:
         """A subgradient of the norm that is subtracted. Where that is not unique, it is `previous`."""
         return None
 
     def forward(self, x: Tensor) -> Tensor:
         return self.cost(self.analyse(x))
 
-    def _ascend(self, x: Tensor, dual: Tensor, step: Tensor, C: Set | None, reach: float) -> Tensor:
-        rate = reach / (step * column(self.gain(x), x))
+    def _ascend(self, x: Tensor, dual: Tensor, step: Tensor, C: Set | None, factor: float) -> Tensor:
+        rate = factor / (step * column(self.gain(x), x))
         coefficients = self.analyse(self._primal(x, dual, step, C))
-        ahead, tilt = torch.addcmul(dual, rate, coefficients), self.tilt(coefficients, None)
-        return self.dual_prox(ahead, rate) if tilt is None else self.dual_prox(ahead + tilt, rate) - tilt
+        ahead, slope = torch.addcmul(dual, rate, coefficients), self.concave_slope(coefficients, None)
+        return self.dual_prox(ahead, rate) if slope is None else self.dual_prox(ahead + slope, rate) - slope
 
     def _primal(self, x: Tensor, dual: Tensor, step: Tensor, C: Set | None) -> Tensor:
         x = x - step * self.synthesise(dual)

@@ -73,7 +73,7 @@ class Penalty(Resolvent):
         return column(step, x) * column(self.weight, x)
 
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
-        """How far one prox moves x: the force against which stationarity is measured."""
+        """How far one prox moves x: the scale against which stationarity is measured."""
         return length(x - self.prox(x, step))
 
     def dual_norm(self, gradient: Tensor, nonnegative: bool) -> Tensor | None:

@@ -98,10 +98,10 @@ class TrendFilter(Penalty):
         if not (torch.is_grad_enabled() and (x.requires_grad or threshold.requires_grad)):
             return y
         # With the knots and their signs s held, the prox is the projection of x − threshold·Dᵀs.
-        force = torch.from_numpy(found.signs).double()
+        subgradient = torch.from_numpy(found.signs).double()
         for _ in range(self.order + 1):
-            force = -torch.nn.functional.pad(force, (1, 1)).diff()
-        slope = _Projection.apply(force, found.signs, self.order) if threshold.requires_grad else force
+            subgradient = -torch.nn.functional.pad(subgradient, (1, 1)).diff()
+        slope = _Projection.apply(subgradient, found.signs, self.order) if threshold.requires_grad else subgradient
         slope = slope.reshape(x.shape).to(x.dtype).to(x.device)
         change = _Projection.apply(x - x.detach(), found.signs, self.order)
         return y + change - (threshold - threshold.detach()) * slope

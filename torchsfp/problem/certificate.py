@@ -60,17 +60,17 @@ def certify(
     x, penalty = iterate.x, problem.penalty
     image = problem.A.matvec(x)
     nearest = problem.Q.project(image)
-    force = image - nearest
-    residual = length(force)
+    dual = image - nearest
+    residual = length(dual)
     misfit = 0.5 * residual.square()
     violation = slack = torch.zeros_like(residual)
     if problem.constrained:
         dual_step = _dual_step(iterate, image)
-        force, nearest = _ascend(problem, iterate, image, dual_step)
+        dual, nearest = _ascend(problem, iterate, image, dual_step)
         violation = ratio(length(image - nearest), length(nearest))
         violation = by_rows(problem, x, image - problem.Q.project(image), nearest, violation)
-        misfit, slack = torch.zeros_like(misfit), inner(force, nearest - image).abs()
-    gradient = problem.A.rmatvec(force)
+        misfit, slack = torch.zeros_like(misfit), inner(dual, nearest - image).abs()
+    gradient = problem.A.rmatvec(dual)
     value = torch.zeros_like(misfit) if penalty is None else penalty(x)
     objective = misfit + value
 
@@ -80,7 +80,7 @@ def certify(
         shift = None
         if refine is not None:
             moved = problem.A.matvec(newton := refine(gradient))
-            gradient, shift = problem.A.rmatvec(force + moved), (newton, length(moved))
+            gradient, shift = problem.A.rmatvec(dual + moved), (newton, length(moved))
         columns = problem.A.column_norms(x) if problem.A.is_matrix else None
         size, unexplained = length(nearest), (2 * misfit).sqrt()
         gap = form_gap(form, x, gradient, unexplained, columns, size, shift)
@@ -100,7 +100,7 @@ def certify(
             step = 1 / (dual_step.squeeze(-1) * problem.lipschitz(x))
         elif step is None or problem.convex:
             step = 1 / problem.lipschitz(x)
-        stationarity, obstruction = _stationarity(problem, iterate, gradient, step, force, nearest)
+        stationarity, obstruction = _stationarity(problem, iterate, gradient, step, dual, nearest)
         optimality = torch.where(gap.isnan(), stationarity, optimality)
     return Certificate(objective, residual, gap, optimality.maximum(violation), obstruction)
 
@@ -147,10 +147,10 @@ def _exact_fit(problem: Problem, x: Tensor, value: Tensor, misfit: Tensor) -> Te
 
 
 def _stationarity(
-    problem: Problem, iterate: Iterate, gradient: Tensor, step: Tensor, force: Tensor, nearest: Tensor
+    problem: Problem, iterate: Iterate, gradient: Tensor, step: Tensor, dual: Tensor, nearest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The move of one forward-backward step, relative to the two moves that should cancel in it."""
-    x, size, residual = iterate.x, length(iterate.x), length(force)
+    x, size, residual = iterate.x, length(iterate.x), length(dual)
     following, memory = problem.prox(x - column(step, x) * gradient, step, iterate.memory)
     moves = (x - following).abs() + precision(x) * x.abs()  # a move lost to rounding must not count as none
     unsettled = torch.zeros_like(size)
@@ -172,9 +172,9 @@ def _stationarity(
         feasibility = feasibility.maximum(ratio(length(x - problem.C.project(x)), size))
     orthogonality = ratio(length(moves * emphasis(problem, x)) + unsettled, step * norm * residual)
     if not problem.least_squares and not problem.constrained:
-        feasibility = by_rows(problem, x, force, nearest, feasibility)
+        feasibility = by_rows(problem, x, dual, nearest, feasibility)
         if (orthogonality < _NEAR).any():
-            orthogonality = orthogonality * row_emphasis(problem, x, force).where(orthogonality < _NEAR, 1)
+            orthogonality = orthogonality * row_emphasis(problem, x, dual).where(orthogonality < _NEAR, 1)
         if problem.penalty is None and problem.convex:
             return feasibility, orthogonality
     return torch.where(acting, balance, feasibility.minimum(orthogonality)), never
@@ -214,14 +214,14 @@ def certify_pair(problem: Problem, form: Form, x: Tensor, dual: Tensor, columns:
     With a concave term, the optimality is the relative gap of the problem in which that is linearised at x.
     """
     b, slopes = problem.Q.project(dual), form.slopes
-    force, gradient, size = problem.A.matvec(x) - b, problem.A.rmatvec(dual), magnitude(b)
-    residual = magnitude(force)
+    excess, gradient, size = problem.A.matvec(x) - b, problem.A.rmatvec(dual), magnitude(b)
+    residual = magnitude(excess)
     value = torch.zeros_like(residual) if problem.penalty is None else problem.penalty(x)
     scale = objective = torch.addcmul(value, residual, residual, value=0.5)
     if slopes.alpha is not None:
-        concave = form.tilt(x) * x
+        concave = form.concavity(x) * x
         gradient, scale = gradient - concave, objective + inner(concave, x)
-    gap = form_gap(form, x, gradient, residual, columns, size, (None, magnitude(dual - force))).minimum(scale)
+    gap = form_gap(form, x, gradient, residual, columns, size, (None, magnitude(dual - excess))).minimum(scale)
     optimality = ratio(gap, scale).minimum(_exact_fit(problem, x, value, ratio(residual, size)))
     optimality = optimality.maximum(precision(x) * x.any(-1))
     optimality = optimality.maximum(outside(form, x)) if form.bounds.has_sum else optimality

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg import multiply
 from ..operators import Scaled, Select, Stack, as_operator
 from ..operators.convert import OperatorLike
-from ..operators.ridge import multiply
 from ..penalties import L1, L1MinusL2, Penalty
 from ..sets import Point, Product, Set
 from ..tensors import ArrayLike, as_tensor, column, length, nonzero, norm, precision
@@ -58,8 +58,8 @@ def gamma_max(problem: Problem) -> Tensor:
     if (entries == 0).any():
         x = _unpenalised_fit(flat, slopes.spread(entries == 0, x.shape[-1]).expand_as(x), x)
     gradient = flat.gradient(x)
-    pull = slopes.sizes(gradient if flat.C is None else (-gradient).relu())
-    return torch.where(entries > 0, pull / nonzero(entries), 0).amax(-1).reshape(batch)
+    correlation = slopes.sizes(gradient if flat.C is None else (-gradient).relu())
+    return torch.where(entries > 0, correlation / nonzero(entries), 0).amax(-1).reshape(batch)
 
 
 def _unpenalised_fit(problem: Problem, free: Tensor, x: Tensor) -> Tensor:
@@ -88,11 +88,11 @@ def stationary_measurements(
     x = x.to(torch.promote_types(x.dtype, matrix.dtype))
     matrix = matrix.to(x.dtype)
     inverse = torch.linalg.pinv(matrix)
-    tilt = column(getattr(penalty, "alpha", 0.0), x) * x / nonzero(norm(x))
+    concave_slope = column(getattr(penalty, "alpha", 0.0), x) * x / nonzero(norm(x))
     subgradient = x.sgn()
     for _ in range(max_iter):
-        y = multiply(subgradient - tilt, inverse.conj())
-        reachable = multiply(y, matrix.conj()) + tilt
+        y = multiply(subgradient - concave_slope, inverse.conj())
+        reachable = multiply(y, matrix.conj()) + concave_slope
         subgradient = torch.where(x != 0, x.sgn(), reachable / reachable.abs().clamp(min=1))
         found = length(subgradient - reachable) <= precision(x) ** (2 / 3) * length(subgradient)
         if found.all():

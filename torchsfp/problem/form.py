@@ -20,7 +20,7 @@ class Form(NamedTuple):
     bounds: Bounds
 
     def anchor(self, x: Tensor) -> Tensor:
-        """Where each entry rests when nothing pulls on it: at the point of its interval nearest to the centre."""
+        """Where each entry rests when the gradient is zero: at the point of its interval nearest to the centre."""
         center = self.bounds.center
         return self.clip(torch.zeros_like(x) if center is None else center.expand_as(x))
 
@@ -80,10 +80,10 @@ class Form(NamedTuple):
         slope = costs * x.sgn() if slopes.groups is None else x * slopes.spread(costs / nonzero(slopes.sizes(x)), n)
         if slopes.ridge is not None:
             slope = slope + slopes.ridge * x
-        return slope if slopes.alpha is None else slope - self.tilt(x) * x
+        return slope if slopes.alpha is None else slope - self.concavity(x) * x
 
-    def tilt(self, x: Tensor) -> Tensor:
-        """weight·alpha/‖x‖, as a column: the concave term's gradient is −tilt·x."""
+    def concavity(self, x: Tensor) -> Tensor:
+        """weight·alpha/‖x‖, as a column: the concave term's gradient is −concavity·x."""
         assert self.slopes.alpha is not None
         return column(self.slopes.weight * self.slopes.alpha, x) / nonzero(norm(x))
 

@@ -10,8 +10,8 @@ from ..portable import cumsum
 from ..tensors import Number, column, inner, length, magnitude, precision, ratio
 from .form import Form
 
-# An entry that has no cost and no bound makes every inexact dual point infeasible. Its pull is charged instead, over a
-# distance from x of this many times the data's size, with each entry in the units of its column.
+# An entry that has no cost and no bound makes every inexact dual point infeasible. Its correlation is charged instead,
+# over a distance from x of this many times the data's size, with each entry in the units of its column.
 REACH = 10.0
 _ROUNDING = 4  # of Aᴴθ, in units of the precision
 
@@ -36,10 +36,13 @@ def form_gap(
     """
     slopes = form.slopes
     move, apart = (None, torch.zeros_like(residual)) if shift is None else shift
-    pull = -gradient
+    correlation = -gradient
     if slopes.ridge is not None:  # a ridge is more rows of A
         root = slopes.ridge.sqrt()
-        pull, residual = pull - slopes.ridge * (x if move is None else x + move), residual.hypot(magnitude(root * x))
+        correlation, residual = (
+            correlation - slopes.ridge * (x if move is None else x + move),
+            residual.hypot(magnitude(root * x)),
+        )
         apart = apart if move is None else apart.hypot(magnitude(root * move))
         columns = None if columns is None else columns.hypot(root)
     reach = torch.full_like(residual, math.inf) if columns is None else REACH * (size + magnitude(columns * x))
@@ -47,27 +50,31 @@ def form_gap(
     noise = 0.0 if shift is None else columns * (_ROUNDING * precision(x) * residual).unsqueeze(-1)
     costs = slopes.costs(x)
     if form.bounds.has_sum:
-        return apart.square() / 2 + _within_sum(form, x, form.anchor(x), pull, noise, reach.unsqueeze(-1) / columns)
+        return apart.square() / 2 + _within_sum(
+            form, x, form.anchor(x), correlation, noise, reach.unsqueeze(-1) / columns
+        )
 
     boxed = slopes.groups is None and (form.bounds.lower is not None or form.bounds.upper is not None)
     offset = x - (anchor := form.anchor(x)) if boxed else x
     sizes = slopes.sizes(offset)
-    force = ((pull.abs() if boxed or form.bounds.lower is None else pull) - noise).relu()
+    moduli = ((correlation.abs() if boxed or form.bounds.lower is None else correlation) - noise).relu()
     if slopes.groups is not None:
-        force, columns = slopes.sizes(force), slopes.sizes(columns)
-    free, overshoot = costs == 0, (force / costs).nan_to_num(0, 0)
-    paid: Number = 0.0
-    if boxed:  # either shrink θ until no penalised entry pulls beyond its cost, or only until no unbounded one does
-        room = _room(form, anchor, pull > 0)
+        moduli, columns = slopes.sizes(moduli), slopes.sizes(columns)
+    free, overshoot = costs == 0, (moduli / costs).nan_to_num(0, 0)
+    box_term: Number = 0.0
+    if boxed:  # either shrink θ until no penalised entry's correlation exceeds its cost, or only no unbounded one's
+        room = _room(form, anchor, correlation > 0)
         overshoot = torch.stack([overshoot * (room > 0), overshoot * room.isinf()])
     scale = overshoot.amax(-1).clamp(min=1).reciprocal()
-    excess = (scale.unsqueeze(-1) * force - costs).relu()
+    excess = (scale.unsqueeze(-1) * moduli - costs).relu()
     if boxed:
         free = free & ((room - sizes) * columns >= reach.unsqueeze(-1))
-        paid = (excess * room.masked_fill(free, 0).nan_to_num(math.nan, 0)).sum(-1)
-    drifting = excess * free
-    drift = (magnitude((drifting / columns).nan_to_num(0)) * reach).nan_to_num(0, math.inf)
-    value = charge(costs, sizes) - scale * inner(pull, offset) + paid + inner(drifting, sizes) + drift
+        box_term = (excess * room.masked_fill(free, 0).nan_to_num(math.nan, 0)).sum(-1)
+    unbounded = excess * free
+    unbounded_term = (magnitude((unbounded / columns).nan_to_num(0)) * reach).nan_to_num(0, math.inf)
+    value = (
+        charge(costs, sizes) - scale * inner(correlation, offset) + box_term + inner(unbounded, sizes) + unbounded_term
+    )
     gap = residual.lerp(apart, scale).square() / 2 + value.relu()
     return gap.amin(0) if boxed else gap
 
@@ -80,17 +87,19 @@ def _room(form: Form, anchor: Tensor, upwards: Tensor) -> Tensor:
     return torch.where(upwards, above, below)
 
 
-def _within_sum(form: Form, x: Tensor, anchor: Tensor, pull: Tensor, noise: Tensor | float, reach: Tensor) -> Tensor:
+def _within_sum(
+    form: Form, x: Tensor, anchor: Tensor, correlation: Tensor, noise: Tensor | float, reach: Tensor
+) -> Tensor:
     """How much more the linearised objective gains at the best point of C than at x. The best fills greedily."""
     total, costs, offset = form.bounds.total, form.slopes.costs(x), x - anchor
     budget = -form.sum_excess(anchor)
-    gain = (pull if total is not None else pull.abs()) - costs - noise
-    room = _room(form, anchor, (pull > 0) | (total is not None)).minimum(offset.abs() + reach).minimum(budget)
+    gain = (correlation if total is not None else correlation.abs()) - costs - noise
+    room = _room(form, anchor, (correlation > 0) | (total is not None)).minimum(offset.abs() + reach).minimum(budget)
     gain, order = (gain if total is not None else gain.relu()).sort(-1, descending=True)
     filled = cumsum(room.gather(-1, order)).minimum(budget)
     share = filled.diff(dim=-1, prepend=torch.zeros_like(filled[..., :1]))
     best = torch.where((share > 0) & (gain != 0), gain * share, 0).sum(-1)
-    return (best + charge(costs, offset.abs()) - inner(pull, offset)).relu()
+    return (best + charge(costs, offset.abs()) - inner(correlation, offset)).relu()
 
 
 def outside(form: Form, x: Tensor) -> Tensor:

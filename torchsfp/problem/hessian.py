@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg import solve_positive
 from ..penalties.slopes import Groups
 from ..tensors import precision
 from .form import Form
@@ -33,14 +34,14 @@ def _twice(values: Tensor) -> Tensor:
 class Block(NamedTuple):
     """Some `entries` of each sample, of which those marked `on` are free, and the penalty's Hessian there.
 
-    That is `diagonal`, plus for groups `curvature` times the projection away from `heading` within each group.
+    That is `diagonal`, plus for groups `curvature` times the projection away from `direction` within each group.
     """
 
     entries: Tensor
     on: Tensor
     diagonal: Tensor
     curvature: Tensor | None = None
-    heading: Tensor | None = None
+    direction: Tensor | None = None
     labels: Tensor | None = None
 
     @classmethod
@@ -75,23 +76,28 @@ class Block(NamedTuple):
         else:
             hessian = gram[self.entries.unsqueeze(-1), self.entries.unsqueeze(-2)]
         diagonal = self.diagonal
-        if self.curvature is not None and self.heading is not None and self.labels is not None:
+        if self.curvature is not None and self.direction is not None and self.labels is not None:
             together = self.labels.unsqueeze(-1) == self.labels.unsqueeze(-2)
             hessian = torch.addcmul(
-                hessian, together * (self.curvature * self.heading).unsqueeze(-1), self.heading.unsqueeze(-2), value=-1
+                hessian,
+                together * (self.curvature * self.direction).unsqueeze(-1),
+                self.direction.unsqueeze(-2),
+                value=-1,
             )
             diagonal = diagonal + self.curvature
         hessian.mul_(self.on.unsqueeze(-1) & self.on.unsqueeze(-2))
         hessian.diagonal(0, -2, -1).add_(diagonal)
         return hessian
 
-    def compliance(self, matrix: Tensor, groups: int) -> Tensor:
+    def dual_hessian(self, matrix: Tensor, groups: int) -> Tensor:
         """I + A·D⁻¹·Aᵀ, for the penalty's Hessian D: the smaller system if the block is wider than A is tall."""
         columns = self.columns(matrix)
-        give = self.on / (self.diagonal if self.curvature is None else self.diagonal + self.curvature)
-        system = columns.mT @ (columns * give.unsqueeze(-1))
-        if self.heading is not None and self.labels is not None:
-            weights = self.heading * (self.on / self.diagonal - give).clamp(min=torch.finfo(give.dtype).tiny).sqrt()
+        inverse = self.on / (self.diagonal if self.curvature is None else self.diagonal + self.curvature)
+        system = columns.mT @ (columns * inverse.unsqueeze(-1))
+        if self.direction is not None and self.labels is not None:
+            weights = (
+                self.direction * (self.on / self.diagonal - inverse).clamp(min=torch.finfo(inverse.dtype).tiny).sqrt()
+            )
             places = self.labels.unsqueeze(-1).expand(columns.shape)
             along = columns.new_zeros(len(columns), groups, columns.shape[-1]).scatter_add(
                 -2, places, columns * weights.unsqueeze(-1)
@@ -105,10 +111,3 @@ class Block(NamedTuple):
         index = self.entries.expand(len(sides), -1, -1)
         solved = solve_positive(hessian, sides.gather(-1, index) * self.on)
         return torch.zeros_like(sides).scatter(-1, index, solved)
-
-
-def solve_positive(system: Tensor, sides: Tensor) -> Tensor:
-    """For right sides `(count, batch, size)`, without a wait. Where rounding spoils a system, the answer is finite."""
-    factor = torch.linalg.cholesky_ex(system)[0]
-    half = torch.linalg.solve_triangular(factor, sides.permute(1, 2, 0), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).permute(2, 0, 1).nan_to_num(0, 0, 0)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators.ridge import multiply
+from ..linalg import multiply
 from ..tensors import ArrayLike, column, has_values, inner, length, like, nonzero, precision
 from .base import Set
 

@@ -30,8 +30,8 @@ from .methods.nonconvex import NonConvex
 from .methods.primal_dual import Splitting
 from .methods.pursuit import Pursuit, WeightSearch
 from .methods.row_scaling import RowScaling
+from .methods.set_distance import SetDistance
 from .methods.sorted_l1 import SortedL1
-from .methods.tolerant import Tolerant
 from .methods.trend import TrendFiltering
 from .methods.written_out import WrittenOut
 from .solution import Outcome, Status
@@ -50,7 +50,7 @@ METHODS: tuple[type[Method], ...] = (
     SortedL1,
     JointSupport,
     BlockDescent,
-    Tolerant,
+    SetDistance,
     LinearProgram,
     LinearFeasibility,
     RowScaling,

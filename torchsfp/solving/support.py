@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..limits import SUPPORT_COLUMNS
 from ..operators import Dense, SparseMatrix
 from ..problem import Form, Problem
 from ..tensors import inner, length, nonzero, norm, precision, ratio
 
-_FACTORISE_UP_TO = 4000  # columns that any sample uses
 _MOST_STEPS = 5000
 _STEPS_BETWEEN_WAITS = 25
 
@@ -24,7 +24,7 @@ class SupportSystem:
 
     Attributes:
         doubtful: after a solve, the samples whose system was singular or was not solved.
-        sway: after a solve with a normal s, H⁻¹s/(sᵀH⁻¹s), the move for a unit change of the limit.
+        sensitivity: after a solve with a normal s, H⁻¹s/(sᵀH⁻¹s), the move for a unit change of the limit.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class SupportSystem:
             normal = form.sum_normal(x) * form.on_sum(x)
         self.normal = None if normal is None else normal * self.free
         self.doubtful = torch.zeros_like(self.free[:, 0])
-        self.sway: Tensor | None = None
+        self.sensitivity: Tensor | None = None
 
     def solve(self, right: Tensor) -> Tensor:
         """The u that is zero off the free entries and orthogonal to the normal, with Hu = right but for the normal."""
@@ -52,8 +52,8 @@ class SupportSystem:
             return self._inverse(right.unsqueeze(1))[:, 0]
         right = right - normal * ratio(inner(normal, right), inner(normal, normal)).unsqueeze(-1)
         u, v = self._inverse(torch.stack([right, normal], 1)).unbind(1)
-        self.sway = v / nonzero(inner(normal, v)).unsqueeze(-1)
-        return u - self.sway * inner(normal, u).unsqueeze(-1)
+        self.sensitivity = v / nonzero(inner(normal, v)).unsqueeze(-1)
+        return u - self.sensitivity * inner(normal, u).unsqueeze(-1)
 
     def newton_step(self, gradient: Tensor) -> Tensor:
         """The move to the optimum on the free entries, from ∇f(x)."""
@@ -62,7 +62,7 @@ class SupportSystem:
     def _inverse(self, sides: Tensor) -> Tensor:
         if self.x.is_cpu and not self.x.is_complex() and self.form.slopes.groups is None:
             used = np.asarray(self.free.numpy().any(0))
-            if self.A.is_matrix and isinstance(self.A, Dense | SparseMatrix) and used.sum() <= _FACTORISE_UP_TO:
+            if self.A.is_matrix and isinstance(self.A, Dense | SparseMatrix) and used.sum() <= SUPPORT_COLUMNS:
                 return self._by_factors(self.A, used, sides)
         return self._by_conjugate_gradients(sides.movedim(1, 0)).movedim(0, 1)
 
@@ -78,12 +78,15 @@ class SupportSystem:
             gram = gram_matrix(A.matrix.T[torch.from_numpy(used)].double().numpy())
         else:
             stack = A.matrix.numpy()
-        diagonal, lift = torch.atleast_2d(x.new_zeros(()) if slopes.ridge is None else slopes.ridge), x.new_empty(0, 0)
+        diagonal, rank_one = (
+            torch.atleast_2d(x.new_zeros(()) if slopes.ridge is None else slopes.ridge),
+            x.new_empty(0, 0),
+        )
         if slopes.alpha is not None:
-            tilt = self.form.tilt(x)
-            diagonal, lift = diagonal - tilt, tilt.sqrt() * x / nonzero(norm(x))
+            concavity = self.form.concavity(x)
+            diagonal, rank_one = diagonal - concavity, concavity.sqrt() * x / nonzero(norm(x))
         solved = sides.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
-        arrays = (part.contiguous().numpy() for part in (self.free, diagonal.double(), lift.double(), solved))
+        arrays = (part.contiguous().numpy() for part in (self.free, diagonal.double(), rank_one.double(), solved))
         self.doubtful = torch.from_numpy(solve_on_supports(gram, used.cumsum() - 1, stack, *arrays))
         return solved.to(x.dtype)
 
@@ -93,23 +96,23 @@ class SupportSystem:
             if isinstance(piece, SparseMatrix):  # or each product would transpose it again
                 piece.prepare()
         A, x, slopes, n = self.A, self.x, self.form.slopes, self.x.shape[-1]
-        diagonal, heading = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
+        diagonal, direction_of_x = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
         if slopes.groups is not None or x.is_complex():  # a norm curves across the direction of its argument
             sizes = nonzero(slopes.sizes(x))
             curvature = slopes.spread(slopes.costs(x).nan_to_num(0, 0) / sizes, n)
-            diagonal, heading = diagonal + curvature, x / slopes.spread(sizes, n)
+            diagonal, direction_of_x = diagonal + curvature, x / slopes.spread(sizes, n)
         scale = self.free / nonzero(A.column_norms(x).square() + diagonal).sqrt()
-        tilt, unit = None if slopes.alpha is None else self.form.tilt(x), x / nonzero(norm(x))
+        concavity, unit = None if slopes.alpha is None else self.form.concavity(x), x / nonzero(norm(x))
 
         def apply(z: Tensor) -> Tensor:
             v = scale * z
             image = A.rmatvec(A.matvec(v)) + diagonal * v
-            if heading is not None:
-                along = (heading.conj() * v).real
+            if direction_of_x is not None:
+                along = (direction_of_x.conj() * v).real
                 along = along if slopes.groups is None else slopes.spread(slopes.groups.sum(along), n)
-                image = image - curvature * along * heading
-            if tilt is not None:
-                image = image - tilt * (v - inner(unit, v).unsqueeze(-1) * unit)
+                image = image - curvature * along * direction_of_x
+            if concavity is not None:
+                image = image - concavity * (v - inner(unit, v).unsqueeze(-1) * unit)
             return scale * image
 
         size = nonzero(length(scale * right)).unsqueeze(-1)

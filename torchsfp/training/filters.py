@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 from ..operators.conv_dictionary import ConvDictionary
 from ..penalties import L1
 from ..problem import Problem
-from ..solving import solve
+from ..solving.solve import solve
 from ..tensors import ArrayLike, as_count, as_tensor, inner, real_dtype
 
 _CODING_STEPS = 10  # of ADMM: rough codes already point the filters the right way

@@ -43,8 +43,8 @@ def attach_gradient(problem: Problem, iterate: Iterate, optimality: Tensor, loos
 
     def transposed(gradient: Tensor) -> Transposed:
         product, doubtful = -system.solve(gradient), system.doubtful
-        if system.sway is not None:
-            product = torch.cat([product, -inner(system.sway, gradient).unsqueeze(-1).to(x.dtype)], -1)
+        if system.sensitivity is not None:
+            product = torch.cat([product, -inner(system.sensitivity, gradient).unsqueeze(-1).to(x.dtype)], -1)
         rough = loose
         if problem.least_squares and (optimality > _SETTLED).any():
             norms = fixed.A.column_norms(x)
@@ -53,7 +53,7 @@ def attach_gradient(problem: Problem, iterate: Iterate, optimality: Tensor, loos
 
     def direct(tangent: Tensor) -> Tensor:
         move = -system.solve(tangent[:, : x.shape[-1]])
-        return move if system.sway is None else move - system.sway * tangent[:, -1:].real
+        return move if system.sensitivity is None else move - system.sensitivity * tangent[:, -1:].real
 
     condition = condition if limit is None else torch.cat([condition, limit.to(x.dtype)], -1)
     return held + implicit(condition, transposed, direct, x.shape[-1])

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from ...layers import OMP, Layer
-from ...layers.proximal import ProximalLayer
+from ...layers.base.proximal import ProximalLayer
 from ...problem import Problem
 from ..methods.first_order import choose_layer
 from ..solution import Outcome, Status

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ...limits import DENSE_COLUMNS_ENTRIES, GROUP_COLUMNS
 from ...operators import Dense, Operator, Repeated
 from ...penalties.slopes import Groups
 from ...problem import Form, Iterate, Problem, describe
@@ -17,8 +18,6 @@ if TYPE_CHECKING:  # importing the kernels loads Numba
     from ...kernels.blocks import Blocks
 
 _MOST_SWEEPS = 2000  # a sample that needs more is ill-conditioned, and Newton steps suit it better
-_DENSIFY_UP_TO = 2**25  # entries
-_LARGEST_GROUP = 1000
 
 
 class _Rotated(NamedTuple):
@@ -57,8 +56,8 @@ class BlockDescent(Method):
         labels = _labels(form.slopes.groups, problem.A.shape[1]).reshape(-1, tasks)
         if (labels != labels[:, :1]).any():
             return "the groups differ between the measurement vectors"
-        too_large = not isinstance(A, Dense) and math.prod(A.shape) > _DENSIFY_UP_TO
-        return "A or a group is too large" if too_large or labels[:, 0].bincount().max() > _LARGEST_GROUP else None
+        too_large = not isinstance(A, Dense) and math.prod(A.shape) > DENSE_COLUMNS_ENTRIES
+        return "A or a group is too large" if too_large or labels[:, 0].bincount().max() > GROUP_COLUMNS else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         from ...kernels import blocks

@@ -17,14 +17,14 @@ def rough(options: Options) -> Options:
     return replace(options, tol=max(_STAGE_TOL, options.tol), max_iter=options.max_iter // 2)
 
 
-def peak_pull(problem: Problem, x: Tensor) -> Tensor:
+def critical_weight(problem: Problem, x: Tensor) -> Tensor:
     """About the weight at which x stops being optimal."""
     slopes = None if problem.penalty is None else problem.penalty.slopes(x.shape[-1])
     gradient = problem.gradient(x)
     if slopes is None:
         return gradient.abs().amax(-1)
-    pull = slopes.sizes(gradient)
-    return (pull if slopes.entries is None else (pull / slopes.entries).nan_to_num(0, 0)).amax(-1)
+    sizes = slopes.sizes(gradient)
+    return (sizes if slopes.entries is None else (sizes / slopes.entries).nan_to_num(0, 0)).amax(-1)
 
 
 def approach(problem: Problem, level: Tensor, start: Start, options: Options, solver: Solver) -> Start:

@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ...limits import DENSE_ENTRIES, GRAM_COLUMNS, STACK_COLUMNS, STACK_ENTRIES
 from ...operators import Centred, Dense, Operator, SparseMatrix
 from ...problem import Form, Iterate, Problem, certify, describe
 from ..loop.driver import Options
@@ -21,9 +22,7 @@ if TYPE_CHECKING:  # importing the kernels loads Numba
     from ...kernels.working_set import WorkingSetSolver
     from ...kernels.workspace import Batch
 
-_DENSIFY_UP_TO = 2**24  # entries of a sparse matrix
 _STAGES_A_SOLVE = 30  # of a path, which together cost about one cold solve
-_STACK_UP_TO = 2**16  # entries of one sample's matrix, which then stays in cache
 
 
 class Exact(Method):
@@ -113,7 +112,7 @@ class Exact(Method):
             yield self.shared, slice(None)
             return
         assert isinstance(A, Dense)
-        if math.prod(A.shape) <= _STACK_UP_TO and A.shape[1] <= 2048:
+        if math.prod(A.shape) <= STACK_ENTRIES and A.shape[1] <= STACK_COLUMNS:
             self.name = StackSolver.name
             yield StackSolver(A.matrix.numpy()), slice(None)
             return
@@ -125,10 +124,8 @@ class Exact(Method):
 
 def gram_pays(A: Operator, samples: int) -> bool:
     """Forming AᵀA costs n/2 products with A, done at full speed; working sets cost about 250 such for each sample."""
-    from ...kernels.gram import GRAM_UP_TO
-
     m, n = A.shape
-    fits = n <= GRAM_UP_TO and (isinstance(A, Dense) or m * n <= _DENSIFY_UP_TO)
+    fits = n <= GRAM_COLUMNS and (isinstance(A, Dense) or m * n <= DENSE_ENTRIES)
     return fits and (n <= 500 * samples or m * n * n <= 1e8)
 
 

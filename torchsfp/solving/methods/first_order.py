@@ -14,7 +14,7 @@ from ..loop import driver
 from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Solver, Start
-from .continuation import approach, peak_pull
+from .continuation import approach, critical_weight
 
 # Columns whose norms differ by more than this are scaled to one length. An operator's norms are only estimates.
 _UNEVEN = {True: 4.0, False: 30.0}
@@ -55,7 +55,7 @@ class FirstOrder(Method):
             return driver.run(layer, stage, start.x, options, start.spent)
 
         if options.tol and not start.warm and problem.convex and not problem.constrained and penalty is not None:
-            start = approach(problem, peak_pull(problem, start.x), start, options, run)
+            start = approach(problem, critical_weight(problem, start.x), start, options, run)
             self.name += " with continuation" * start.warm
         return run(problem, start, options)
 

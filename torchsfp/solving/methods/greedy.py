@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...layers import OMP
 from ...layers.omp import certify_fit
+from ...limits import DENSE_ENTRIES, GREEDY_BYTES
 from ...operators import Dense, Operator
 from ...operators.base import PROBES
 from ...penalties import L1
@@ -20,13 +21,11 @@ from ..loop.observer import Observer
 from ..solution import Outcome
 from ..support import SupportSystem
 from .base import Method, Start, measurements, needs_a_layer, no_kernels
-from .continuation import peak_pull, rough
+from .continuation import critical_weight, rough
 from .exact import gram_pays
 
-_DENSIFY_UP_TO = 2**24  # entries
 _L1_LEVEL = 0.002  # of γ_max
 _CLEAR = 5.0  # a support whose weakest column explains this many times more than any other would is not improved on
-_STATE_BYTES = 1 << 28
 
 
 class Greedy(Method):
@@ -43,7 +42,7 @@ class Greedy(Method):
             return "it needs C = Sparse(k), a plain b and no penalty"
         if start.warm:
             return "it cannot use a start"
-        if _state_bytes(problem, start.x, k) > _STATE_BYTES:
+        if _state_bytes(problem, start.x, k) > GREEDY_BYTES:
             return "k vectors of b's size would take too much memory"
         return needs_a_layer(options) or (
             "max_iter is below k" if options.max_iter < min(k, *problem.A.shape) else None
@@ -52,7 +51,7 @@ class Greedy(Method):
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         assert problem.C is not None
         k = min(problem.C.sparsity() or 0, *problem.A.shape)
-        readable = isinstance(problem.A, Dense) or math.prod(problem.A.shape) <= _DENSIFY_UP_TO
+        readable = isinstance(problem.A, Dense) or math.prod(problem.A.shape) <= DENSE_ENTRIES
         if readable and not no_kernels(problem, start.x):
             x = _by_kernel(problem, start.x, k, options)
         else:
@@ -75,7 +74,9 @@ class Greedy(Method):
             return x
         plain, norms, zeros = problem.replace(C=None).rows(rows), norms[rows] if norms.ndim > 1 else norms, zeros[rows]
         lasso = plain.replace(penalty=L1().replace(weight=x.real.new_ones(()), entry_weights=norms))
-        lasso = lasso.replace(penalty=lasso.penalty and lasso.penalty.with_weight(_L1_LEVEL * peak_pull(lasso, zeros)))
+        lasso = lasso.replace(
+            penalty=lasso.penalty and lasso.penalty.with_weight(_L1_LEVEL * critical_weight(lasso, zeros))
+        )
         rough_x = self.rest(
             lasso, Start.at(zeros, warm=False), replace(rough(options), observer=Observer(zeros))
         ).iterate.x
@@ -128,7 +129,7 @@ def _by_kernel(problem: Problem, like: Tensor, k: int, options: Options) -> Tens
 
 
 def _by_layers(problem: Problem, like: Tensor, k: int) -> Tensor:
-    size, found = max(1, _STATE_BYTES // max(1, _state_bytes(problem, like, k))), []
+    size, found = max(1, GREEDY_BYTES // max(1, _state_bytes(problem, like, k))), []
     problem = problem.map_data(lambda data, _: data)
     for piece in problem.pieces():
         piece.prepare()

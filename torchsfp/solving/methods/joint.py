@@ -8,16 +8,16 @@ X = diag(d)·AᴴS⁻¹B. The systems do not grow with the number of vectors.
 import torch
 from torch import Tensor
 
+from ...limits import DENSE_ENTRIES, JOINT_COLUMNS
+from ...linalg import solve_positive
 from ...operators import Repeated
 from ...problem import Form, Iterate, Problem, certify, describe
-from ...problem.hessian import solve_positive
 from ...tensors import nonzero, power, precision, widest
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
 from .base import Method, Start, measurements, needs_a_layer
 
-_FIRST_COLUMNS, _MOST_COLUMNS = 64, 2048  # of a working set
-_MOST_ENTRIES = 1 << 24  # of A, and of the working sets that are held at once
+_FIRST_COLUMNS = 64  # of a working set
 _MOST_ROUNDS, _MOST_STEPS, _STEPS_A_CHECK = 30, 120, 4
 
 
@@ -34,7 +34,7 @@ class JointSupport(Method):
         assert isinstance(A, Repeated)
         matrix, problem = A.operator.entries(start.x).to(x.dtype), problem.at_precision(x)
         problem = problem.replace(A=Repeated(matrix, A.count))
-        for rows in torch.arange(len(x), device=x.device).split(max(1, _MOST_ENTRIES // (16 * x.shape[-1] + 2**16))):
+        for rows in torch.arange(len(x), device=x.device).split(max(1, DENSE_ENTRIES // (16 * x.shape[-1] + 2**16))):
             pieces += _on_working_sets(problem.rows(rows), matrix, rows, x[rows], start.spent[rows], options)
         return merge(pieces, len(x)).rounded(start.x)
 
@@ -54,7 +54,7 @@ def declines_joint(problem: Problem, x: Tensor) -> str | None:
         return "the penalty is not the sum of the norms of X's rows"
     if not ((costs := form.slopes.costs(x)) > 0).all() or costs.isinf().any():
         return "some row's weight is zero or infinite"
-    return "A is too large" if A.operator.shape[0] * A.operator.shape[1] > _MOST_ENTRIES else A.declines_entries()
+    return "A is too large" if A.operator.shape[0] * A.operator.shape[1] > DENSE_ENTRIES else A.declines_entries()
 
 
 def _on_working_sets(
@@ -66,7 +66,7 @@ def _on_working_sets(
         assert isinstance(form, Form)
         costs, support = form.slopes.costs(x).expand(len(x), n), form.slopes.sizes(x) > 0
         scores = (form.slopes.sizes(problem.gradient(x)) / costs).masked_fill(support, torch.inf)
-        width = min(n, _MOST_COLUMNS, max(width, 2 * int(support.sum(-1).max())))
+        width = min(n, JOINT_COLUMNS, max(width, 2 * int(support.sum(-1).max())))
         chosen = scores.topk(width, sorted=False).indices
         units = costs.gather(-1, chosen).unsqueeze(-1)
         part, steps = _interior_point((matrix.mT[chosen] / units).mT, measurements(problem, x).unflatten(-1, (m, -1)))
@@ -74,7 +74,7 @@ def _on_working_sets(
         x = torch.zeros_like(x).unflatten(-1, (n, -1)).scatter(-2, places, part / units).flatten(-2)
         spent = (spent + steps).clamp(max=options.max_iter)
         outcome = Outcome.judged(Iterate(x), certify(problem, Iterate(x)), spent, options.tol, options.max_iter)
-        going = (outcome.status == Status.STALLED) & (count < _MOST_ROUNDS and width < min(n, _MOST_COLUMNS))
+        going = (outcome.status == Status.STALLED) & (count < _MOST_ROUNDS and width < min(n, JOINT_COLUMNS))
         leaving, staying = (~going).nonzero().squeeze(-1), going.nonzero().squeeze(-1)
         pieces.append((rows[leaving], outcome.rows(leaving)))
         options.observer.finished(len(leaving))

@@ -5,16 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from ...limits import DENSE_COLUMNS_ENTRIES, SVD_SIDE
+from ...linalg import multiply
 from ...operators import Dense
-from ...operators.ridge import multiply
 from ...problem import Form, Iterate, Problem, certify, describe
 from ...tensors import like, nonzero, norm, precision, widest
 from ..loop.driver import Options
 from ..solution import Outcome, Status
 from .base import Method, Start, measurements, needs_a_layer
 
-_LONGEST_SIDE = 2000  # of the shorter two; beyond it, other methods are quicker
-_MOST_ENTRIES = 2**25  # of a matrix that has to be made dense
 _REFINEMENTS = 3
 
 
@@ -33,7 +32,7 @@ class LeastSquares(Method):
             return "it needs a matrix and a plain b"
         if form.bounds.has_sum or not _plain(form, start.x).any():
             return "there are bounds or an L1 term"
-        too_large = min(A.shape) > _LONGEST_SIDE or (math.prod(A.shape) > _MOST_ENTRIES and not isinstance(A, Dense))
+        too_large = min(A.shape) > SVD_SIDE or (math.prod(A.shape) > DENSE_COLUMNS_ENTRIES and not isinstance(A, Dense))
         return "A is too large" if too_large else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...batched import map_state
+from ...limits import LINEAR_PROGRAM_ENTRIES
 from ...operators import Dense, Operator, SparseMatrix
 from ...problem import Iterate, Problem, SplitProblem, certify
 from ...sets import Bounds, Set
@@ -16,7 +17,7 @@ from ...tensors import like
 from ..loop.driver import Options
 from ..solution import Outcome, Status
 from .base import Method, Solver, Start, needs_a_layer
-from .linear_program import MOST_ENTRIES, count_entries
+from .linear_program import count_entries
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -44,7 +45,7 @@ class LinearFeasibility(Method):
             return "C and Q are not both real boxes"
         if not problem.A.is_matrix:
             return f"A is a {type(problem.A).__name__}, not a matrix"
-        return "A is too large" if count_entries(problem.A) > MOST_ENTRIES else needs_a_layer(options)
+        return "A is too large" if count_entries(problem.A) > LINEAR_PROGRAM_ENTRIES else needs_a_layer(options)
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         trial = _TRIAL + _TRIAL_PER_ENTRY * count_entries(problem.A) // sum(problem.A.shape)

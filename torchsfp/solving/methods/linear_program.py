@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ...limits import LINEAR_PROGRAM_ENTRIES
 from ...operators import Dense, Operator, SparseMatrix
 from ...problem import Form, Iterate, Problem, certify, describe
 from ...sets import Bounds
@@ -14,8 +15,6 @@ from ...tensors import nonzero
 from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Start, needs_a_layer, no_kernels
-
-MOST_ENTRIES = 2**22  # beyond this, a first-order method is usually quicker
 
 
 class LinearProgram(Method):
@@ -31,7 +30,7 @@ class LinearProgram(Method):
             return form
         if any(part is not None for part in form.slopes[2:]):
             return "the penalty is not L1"
-        return "A is too large" if count_entries(A) > MOST_ENTRIES else None
+        return "A is too large" if count_entries(A) > LINEAR_PROGRAM_ENTRIES else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x = start.x.double()
@@ -50,14 +49,14 @@ class LinearProgram(Method):
             each(rows.upper, np.inf, m),
         ]
         limit = total if radius is None else radius
-        limits = each(None if limit is None else limit.unsqueeze(-1), np.inf, 1)[:, 0]
+        sums = each(None if limit is None else limit.unsqueeze(-1), np.inf, 1)[:, 0]
         solution, dual, steps = x.numpy().copy(), np.zeros((len(x), m)), np.zeros(len(x), np.int64)
         program = None
         for row in range(len(x)):
             if program is None or exact.A.batch_shape:
                 program = _Program(Dense(exact.A.entries()[row]) if exact.A.batch_shape else exact.A, x)
             budget = options.max_iter - int(start.spent[row])
-            found = program.solve(costs[row], [side[row] for side in sides], limits[row], total is not None, budget)
+            found = program.solve(costs[row], [side[row] for side in sides], sums[row], total is not None, budget)
             if found is not None:
                 solution[row], dual[row], steps[row] = found
             options.observer.finished(1)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...batched import state_rows
-from ...layers.multipliers import NotDifferentiableError, ProximalMultipliers
+from ...layers.second_order.multipliers import NotDifferentiableError, ProximalMultipliers
+from ...limits import MULTIPLIERS_SIDE, MULTIPLIERS_TREND_LENGTH
 from ...operators import Dense
 from ...penalties import TrendFilter
 from ...problem import Problem, SplitProblem
@@ -17,8 +18,6 @@ from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
 from .base import Method, Solver, Start, needs_a_layer
 
-_LONGEST_SIDE = 1024  # in real numbers
-_LONGEST_TREND = 128
 _ENTRIES = 1 << 23  # of the Jacobians that are held at once
 _TRIAL = 100  # first-order iterations, at the least
 _MOST_STEPS, _STEPS_A_CHECK = 300, 5
@@ -42,9 +41,9 @@ class Multipliers(Method):
             return "a level set has no exact projection"
         if reason := problem.A.declines_entries():
             return reason
-        if isinstance(problem.penalty, TrendFilter) and problem.A.shape[1] > _LONGEST_TREND:
+        if isinstance(problem.penalty, TrendFilter) and problem.A.shape[1] > MULTIPLIERS_TREND_LENGTH:
             return "the prox's Jacobian would take one trend filter for each entry"
-        if _side(problem, start.x) > _LONGEST_SIDE:
+        if _side(problem, start.x) > MULTIPLIERS_SIDE:
             return "A is too large"
         return needs_a_layer(options) or ("max_iter is too low" if options.max_iter < _TRIAL + _MOST_STEPS else None)
 
@@ -84,8 +83,8 @@ def _finish(problem: Problem, start: Start, options: Options) -> Outcome:
         worse = outcome.optimality > lowest
         lowest = lowest.fmin(outcome.optimality)
         # Near the end, a larger σ only magnifies rounding.
-        stiffest = torch.where(worse & (lowest < _NEAR), state.sigma / _RETREAT, state.stiffest)
-        state = state._replace(sigma=state.sigma.minimum(stiffest), stiffest=stiffest)
+        max_sigma = torch.where(worse & (lowest < _NEAR), state.sigma / _RETREAT, state.max_sigma)
+        state = state._replace(sigma=state.sigma.minimum(max_sigma), max_sigma=max_sigma)
         apart = (certificate.obstruction <= min(options.tol, precision(x) ** 0.5)) & (
             outcome.status != Status.CONVERGED
         )

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from ...batched import Rows, state_rows
-from ...layers import newton
-from ...layers.newton import Newton, State
+from ...layers.second_order import newton
+from ...layers.second_order.newton import Newton, State
+from ...limits import NEWTON_BYTES, NEWTON_SIDE
 from ...problem import Form, Iterate, Problem, certify_pair, describe
 from ...problem.hessian import real_form
 from ...tensors import norm, precision, real_rows, rows_like
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
 from .base import Method, Start, measurements, needs_a_layer
-from .continuation import approach, peak_pull
+from .continuation import approach, critical_weight
 from .warm_up import warm_up
 
 _WARM_SIGMA = 100.0  # the least first σ from a given x
@@ -23,10 +24,8 @@ _SIGMA_REACH = 0.1  # and otherwise the first threshold σγ, against the size o
 _SIGMA_RHO = 30.0  # the first σ after a warm-up, times its ρ
 _FIRST_LEVEL, _FAR_BELOW = 0.01, 0.01  # a γ far below that share of γ_max is approached from it in stages
 _FIRST_STEPS, _MOST_STEPS = 2, 200
-_BYTES = 850_000_000
 _VECTORS = 70  # of a sample's size that a step holds at once, the line search's included
 _CPU_SYSTEM_BYTES = 1 << 25  # on a CPU, larger pools gain nothing and miss the cache
-_LARGEST_SYSTEM = 6000
 
 
 class _Pool(NamedTuple):
@@ -55,12 +54,12 @@ class NewtonSteps(Method):
             return reason
         (m, n), x = problem.A.shape, start.x
         # It copies A a few times, and factorises a matrix as large as A's shorter side.
-        too_large = min(m, n) > _LARGEST_SYSTEM or _matrix_bytes(problem, x) > _BYTES
+        too_large = min(m, n) > NEWTON_SIDE or _matrix_bytes(problem, x) > NEWTON_BYTES
         return "A is too large to factorise" if too_large else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         if not start.warm and problem.penalty is not None:
-            level, weight = _FIRST_LEVEL * peak_pull(problem, start.x), problem.penalty.weight
+            level, weight = _FIRST_LEVEL * critical_weight(problem, start.x), problem.penalty.weight
             level = level * (weight < _FAR_BELOW * level)
             start = approach(problem, level, start, options, self._solve)
         return self._solve(problem, start, options)
@@ -68,7 +67,7 @@ class NewtonSteps(Method):
     def _solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x, pieces = start.x, []
         own = _matrix_bytes(problem, x) if problem.A.batch_shape else 0
-        room = max(_BYTES - (0 if own else _matrix_bytes(problem, x)), _BYTES // 4)
+        room = max(NEWTON_BYTES - (0 if own else _matrix_bytes(problem, x)), NEWTON_BYTES // 4)
         held = _VECTORS * sum(problem.A.shape) * x.element_size() + own
         size = max(1, 2 * room // (3 * held) // (4 if x.is_cpu else 1))
         rows = torch.arange(len(x), device=x.device)
@@ -112,13 +111,13 @@ def _begin(rows: Tensor, problem: Problem, start: Start) -> _Pool:
 
 
 def _resumed(problem: Problem, state: State) -> State:
-    """A given x may suit a larger weight. Its residual is shrunk until few entries pull too hard, and σ follows γ."""
+    """A given x may suit a larger weight. Its residual is shrunk until it is nearly dual feasible, and σ follows γ."""
     form, x, setup = _form(problem, state.x), state.x, state.setup
     slopes = form.slopes
     costs, gradient = slopes.costs(x), problem.A.rmatvec(rows_like(state.dual, x))
     free = form.free(x)
-    pull, due = norm(gradient * free), norm(form.slope(x) * free)
-    share = torch.where((due > 0) & (due < pull), due / pull, 1)
+    correlation, slope = norm(gradient * free), norm(form.slope(x) * free)
+    share = torch.where((slope > 0) & (slope < correlation), slope / correlation, 1)
     sizes = slopes.sizes(x) * setup.squares
     reach = (sizes.sum(-1, keepdim=True) / (costs.nan_to_num(0, 0) * (sizes > 0)).sum(-1, keepdim=True)).nan_to_num(
         0, 0

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...layers import ADMM
 from ...layers.admm import State
+from ...limits import DENSE_FOR_RESTARTS_ENTRIES
 from ...operators import Dense
 from ...penalties import L1, L1MinusL2
 from ...problem import Problem
@@ -24,13 +25,12 @@ from ..loop.driver import Options
 from ..loop.observer import Observer
 from ..solution import Outcome, Status
 from .base import Method, Start
-from .continuation import approach, peak_pull, rough
+from .continuation import approach, critical_weight, rough
 from .exact import Exact
 
 _CONCAVE_BELOW = 0.002  # of γ_max: where the L1 start ends and the concave term comes on
 _TINY = 1e-4  # of γ_max
 _DENSE = 0.7  # of the rows
-_DENSIFY_UP_TO = 2**22  # entries of an operator, whose ill-conditioning only a factorisation overcomes
 
 
 class _Attempt(NamedTuple):
@@ -45,7 +45,7 @@ class _Attempt(NamedTuple):
 _ATTEMPTS = (_Attempt(0.6, 0.045, 1.0), _Attempt(2.0, 0.045, 1.3))
 
 
-class _WanderingADMM(ADMM):
+class _WeightedADMM(ADMM):
     def __init__(self, attempt: _Attempt) -> None:
         super().__init__()
         self.attempt = attempt
@@ -83,7 +83,7 @@ class NonConvex(Method):
             return self._escape(problem, self._descend(problem, start, options), options)
         if not _tiny(problem, start.x).any():
             return self._descend(problem, start, options)
-        small = m * n * math.prod(problem.A.batch_shape) <= _DENSIFY_UP_TO
+        small = m * n * math.prod(problem.A.batch_shape) <= DENSE_FOR_RESTARTS_ENTRIES
         if small and not problem.A.declines_entries() and not isinstance(problem.A, Dense):
             problem = problem.replace(A=Dense(problem.A.entries(start.x)))
         half = replace(options, max_iter=options.max_iter // 2)  # a slow descent must leave room for the attempts
@@ -98,7 +98,7 @@ class NonConvex(Method):
             return self.rest(problem, start, options)
         relaxed, penalty = _relaxation(problem), problem.penalty
         assert relaxed is not None and relaxed.penalty is not None
-        level = _CONCAVE_BELOW * peak_pull(problem, start.x)
+        level = _CONCAVE_BELOW * critical_weight(problem, start.x)
         level = level if penalty is None else level.maximum(penalty.weight)
         with options.observer.stage(torch.arange(len(level), device=level.device)):
             found = self.rest(relaxed.replace(penalty=relaxed.penalty.with_weight(level)), start, rough(options))
@@ -130,9 +130,9 @@ class NonConvex(Method):
             if not len(some):
                 break
             fixed_count = replace(quiet, tol=0, max_iter=iterations)
-            wandered = driver.run(_WanderingADMM(attempt), precise.rows(some), origin[some], fixed_count).iterate.x
+            restart = driver.run(_WeightedADMM(attempt), precise.rows(some), origin[some], fixed_count).iterate.x
             before = so_far.rows(some)
-            found = self.rest(part.rows(some), Start(wandered.to(x.dtype), True, before.iterations + iterations), quiet)
+            found = self.rest(part.rows(some), Start(restart.to(x.dtype), True, before.iterations + iterations), quiet)
             as_finished = (found.status == Status.CONVERGED) | (before.status != Status.CONVERGED)
             outcome = outcome.updated(rows[some], found, as_finished & (found.objective < before.objective))
             outcome = outcome._replace(iterations=outcome.iterations.index_copy(0, rows[some], found.iterations))
@@ -152,4 +152,6 @@ def _relaxation(problem: Problem) -> Problem | None:
 def _tiny(problem: Problem, x: Tensor) -> Tensor:
     penalty = problem.penalty
     assert isinstance(penalty, L1MinusL2)
-    return (penalty.weight < _TINY * peak_pull(problem, torch.zeros_like(x))) & (penalty.weight * penalty.alpha > 0)
+    return (penalty.weight < _TINY * critical_weight(problem, torch.zeros_like(x))) & (
+        penalty.weight * penalty.alpha > 0
+    )

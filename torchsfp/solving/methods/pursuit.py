@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...layers.pursuit import AdaptivePursuit, ball_of, certify_pursuit, largest_factor, pursuit_iterate
+from ...layers.adaptive.pursuit import AdaptivePursuit, ball_of, certify_pursuit, largest_factor, pursuit_iterate
 from ...operators import Dense, Repeated
 from ...problem import Problem
 from ...sets import NonNegative, Point

@@ -11,7 +11,7 @@ from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Start, measurements, needs_a_layer
 
-_TIE = 1e-5  # of a missing entry to its last value, against the least force that acts on it
+_TIE = 1e-5  # of a missing entry to its last value, against the least gradient that acts on it
 _MOST_ROUNDS = 30
 
 
@@ -50,10 +50,10 @@ class TrendFiltering(Method):
         for _ in range(_MOST_ROUNDS):
             found = penalty.filtered(target, weight / top, variances)
             move = found.x - target
-            misfit, pulled = length(move * squares.sqrt()).hypot(unreachable), tie * move * ~seen
-            objective = top[..., 0] * found.objective + (unreachable.square() - (pulled * move).sum(-1)) / 2
-            # The ties' force counts over the distance that a missing entry could still be from its place.
-            slack = (pulled.abs() * spread).sum(-1)
+            misfit, proximal = length(move * squares.sqrt()).hypot(unreachable), tie * move * ~seen
+            objective = top[..., 0] * found.objective + (unreachable.square() - (proximal * move).sum(-1)) / 2
+            # The proximal term's gradient counts over the distance that a missing entry could still be from its place.
+            slack = (proximal.abs() * spread).sum(-1)
             optimality = found.optimality + ratio(slack, objective + 1e-18 * (back * target).sum(-1))
             latest = found.x, objective, misfit, top[..., 0] * found.gap + slack, optimality, found.steps
             result = [

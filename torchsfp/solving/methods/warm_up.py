@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...layers.newton import Setup
-from ...operators.ridge import multiply
+from ...layers.second_order.newton import Setup
+from ...linalg import multiply
 from ...portable import eigh
 from ...problem import Form
 from ...tensors import column, norm
@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
 
 
 def warm_up(form: Form, matrix: Tensor, b: Tensor, setup: Setup) -> Estimate:
-    """From zero, for a real problem. It leaves out any concave term, and only pulls softly towards a total."""
+    """From zero, for a real problem. It leaves out any concave term, and treats a total as one more row of A."""
     units, total = setup.entry_norms.reciprocal(), form.bounds.total
     rows, target = matrix * (units.unsqueeze(-2) if matrix.ndim > 2 else units), b
     if total is not None:
@@ -38,8 +38,10 @@ def warm_up(form: Form, matrix: Tensor, b: Tensor, setup: Setup) -> Estimate:
         target = torch.cat([b, (weight * column(total, b)).expand(len(b), 1)], -1)
     costs = form.slopes.costs(b) * setup.squares.rsqrt()
     # The best threshold is a fraction of the solution's entries, so ρ follows γ/γ_max.
-    pull = form.slopes.sizes(multiply(target, rows))
-    share = (torch.atleast_2d(costs).nanmedian(-1, keepdim=True)[0] / pull.amax(-1, keepdim=True)).nan_to_num(1, 1)
+    correlation = form.slopes.sizes(multiply(target, rows))
+    share = (torch.atleast_2d(costs).nanmedian(-1, keepdim=True)[0] / correlation.amax(-1, keepdim=True)).nan_to_num(
+        1, 1
+    )
     rho = (_RHO_FACTOR * share.sqrt()).clamp(*_RHO_RANGE).masked_fill(share == 0, _UNPENALISED_RHO)
 
     scaled, (frame, offset, gain) = _in_units(form, units), _factors(rows, target, rho)
@@ -47,7 +49,7 @@ def warm_up(form: Form, matrix: Tensor, b: Tensor, setup: Setup) -> Estimate:
     prox, floor = scaled.prox(rho.reciprocal(), ceiling), -ceiling
     plain = all(part is None for part in (form.slopes.ridge, form.slopes.groups, *form.bounds[:2]))
 
-    def pull_back(reflected: Tensor, onto: Tensor, factor: float) -> Tensor:
+    def prox_of_misfit(reflected: Tensor, onto: Tensor, factor: float) -> Tensor:
         miss = multiply(reflected, frame.mT, offset)
         return multiply(miss if gain is None else miss.mul_(gain), frame, onto, -factor)
 
@@ -55,10 +57,10 @@ def warm_up(form: Form, matrix: Tensor, b: Tensor, setup: Setup) -> Estimate:
         for _ in range(count):
             if plain:  # two launches fewer
                 excess = point.clamp(floor, ceiling)
-                point = pull_back(point.add(excess, alpha=-2), point.add(excess, alpha=-_RELAXATION), _RELAXATION)
+                point = prox_of_misfit(point.add(excess, alpha=-2), point.add(excess, alpha=-_RELAXATION), _RELAXATION)
             else:
                 x = prox(point)
-                point = pull_back(point.lerp(x, 2), point.lerp(x, _RELAXATION), _RELAXATION)
+                point = prox_of_misfit(point.lerp(x, 2), point.lerp(x, _RELAXATION), _RELAXATION)
         return point
 
     point = torch.zeros_like(units.expand(len(b), -1))
@@ -72,7 +74,7 @@ def warm_up(form: Form, matrix: Tensor, b: Tensor, setup: Setup) -> Estimate:
             break
 
     reflected = point.lerp(x, 2)
-    dual = multiply(pull_back(reflected, reflected, 1), rows.mT) - target
+    dual = multiply(prox_of_misfit(reflected, reflected, 1), rows.mT) - target
     if total is None:
         return Estimate(x * units, dual, None, rho)
     return Estimate(x * units, dual[:, :-1], dual[:, -1:] * weight, rho)

@@ -2,6 +2,7 @@
 
 import math
 
+from ...limits import DENSE_AT_ONCE_ENTRIES, WRITTEN_OUT_SIDE
 from ...operators import Dense, Repeated
 from ...problem import Problem, SplitProblem
 from ...sets import Point
@@ -9,9 +10,6 @@ from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Start, needs_a_layer
 from .joint import declines_joint
-
-# The matrix costs one product for each entry of A's shorter side: fewer than a first-order solve would take.
-_LONGEST_SIDE, _MOST_ENTRIES = 256, 1 << 18
 
 
 class WrittenOut(Method):
@@ -32,7 +30,7 @@ class WrittenOut(Method):
             )
             if declines_joint(lasso, start.x) is None:
                 return "the measurement vectors share a much smaller matrix"
-        if min(A.shape) > _LONGEST_SIDE or math.prod((*A.batch_shape, *A.shape)) > _MOST_ENTRIES:
+        if min(A.shape) > WRITTEN_OUT_SIDE or math.prod((*A.batch_shape, *A.shape)) > DENSE_AT_ONCE_ENTRIES:
             return "A is too large"
         on_images = penalty is not None and (penalty.splits(problem.C) or not penalty.has_value)
         if on_images or isinstance(problem, SplitProblem):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators import Dense
-from ..operators.ridge import multiply
-from ..problem import Certificate, Form, Iterate, Problem, certify_pair, describe
-from ..problem.hessian import Block, real_form, real_matrix, solve_positive
-from ..tensors import Number, as_count, column, inner, nonzero, precision, real_rows, rows_like
-from .base import Layer, Setting, counter
+from ...limits import NEWTON_GRAM_COLUMNS
+from ...linalg import multiply, solve_positive
+from ...operators import Dense
+from ...problem import Certificate, Form, Iterate, Problem, certify_pair, describe
+from ...problem.hessian import Block, real_form, real_matrix
+from ...tensors import Number, as_count, column, inner, nonzero, precision, real_rows, rows_like
+from ..base import Layer, Setting, counter
 
-_GRAM_UP_TO = 4096  # columns
 _LENGTHS, _SPACING = 9, 1.25  # the line search tries 0 and these many lengths up to 1, each 2^spacing times the last
 _CEILING = 0.004  # of σ, times the precision; beyond it the systems cannot be factorised
 _INNER_TOL = 0.1  # of the proximal term: what may be left of Newton's decrement when x moves
@@ -98,29 +98,33 @@ class Newton(Layer):
             steps, form.slopes.costs(center) * (steps if form.slopes.groups is None else sigma / setup.squares)
         )
 
-        push = multiply(dual, matrix, level)
-        push = push if form.slopes.alpha is None else push - form.tilt(center) * center
-        point = torch.addcmul(center, steps, push, value=-1)
+        adjoint = multiply(dual, matrix, level)
+        adjoint = adjoint if form.slopes.alpha is None else adjoint - form.concavity(center) * center
+        point = torch.addcmul(center, steps, adjoint, value=-1)
         x = prox(point)
         gradient = multiply(x, matrix.mT, dual + b, -1)
         shortfall = None if total is None else -form.sum_excess(x)
 
         block = Block.of(form, x, _priority(form, x, setup), steps.reciprocal(), setup.entry_squares, width)
-        move, lift = _direction(form, block, matrix, setup, gradient, shortfall, steps)
-        turn = multiply(move, matrix, lift)
-        drift = steps * turn
+        move, level_move = _direction(form, block, matrix, setup, gradient, shortfall, steps)
+        adjoint_move = multiply(move, matrix, level_move)
+        point_move = steps * adjoint_move
         with torch.no_grad():
             descent = inner(gradient, move)
-            descent = descent if shortfall is None or lift is None else descent + (shortfall * lift).squeeze(-1)
+            descent = (
+                descent if shortfall is None or level_move is None else descent + (shortfall * level_move).squeeze(-1)
+            )
             lengths = setup.lengths[0]
-            tried = prox(torch.addcmul(point, lengths[:, None, None], drift, value=-1)) - x
-            length = _root(lengths, torch.addcmul(descent, lengths[:, None], inner(move, move)) - inner(tried, turn))
+            tried = prox(torch.addcmul(point, lengths[:, None, None], point_move, value=-1)) - x
+            length = _root(
+                lengths, torch.addcmul(descent, lengths[:, None], inner(move, move)) - inner(tried, adjoint_move)
+            )
 
         dual, level = (
             torch.addcmul(dual, length, move),
-            None if level is None or lift is None else level + length * lift,
+            None if level is None or level_move is None else level + length * level_move,
         )
-        x = prox(torch.addcmul(point, length, drift, value=-1))
+        x = prox(torch.addcmul(point, length, point_move, value=-1))
         with torch.no_grad():
             travelled, left = x - center, torch.addcmul(descent, descent, length.squeeze(-1), value=-1)
             solved = (left.add(inner(travelled, travelled / steps), alpha=_INNER_TOL) >= 0).unsqueeze(-1)
@@ -130,7 +134,7 @@ class Newton(Layer):
             sigma = torch.where(solved, grown, torch.where(length < _SHORT, sigma / 2, sigma))
             sigma = sigma.clamp(max=_CEILING / precision(x))
             if form.slopes.alpha is not None:  # a new tangent must not throw the next point far
-                sigma = sigma.minimum(setup.squares.mean(-1, keepdim=True) / form.tilt(x))
+                sigma = sigma.minimum(setup.squares.mean(-1, keepdim=True) / form.concavity(x))
         center = torch.where(solved, x, center)
         x = x if total is None else _onto_total(form, x)
         return State(rows_like(x, state.x), center, dual, level, sigma, setup, width, k + 1)
@@ -149,8 +153,8 @@ class Newton(Layer):
             step = block.solve(hessian, gradient[None])[0]
         else:
             both = block.solve(hessian, torch.stack([gradient, torch.ones_like(x)]))
-            gain, stiffness = both.sum(-1, keepdim=True)
-            step = both[0] - gain / nonzero(stiffness) * both[1]
+            gain, schur = both.sum(-1, keepdim=True)
+            step = both[0] - gain / nonzero(schur) * both[1]
         return rows_like(form.clip(x - step), state.x), rows_like(multiply(step, matrix.mT, residual, -1), state.x)
 
     def position(self, state: State) -> Tensor:
@@ -188,7 +192,7 @@ def prepare(problem: Problem, x: Tensor) -> Setup:
     squares = torch.where(squares > 0, squares, nonzero(squares.amax(-1, keepdim=True)))
     n = real.shape[-1]
     # Gathering from AᵀA beats multiplying each sample's columns only if there are enough samples.
-    gram = (real.mT @ real)[None] if real.ndim == 2 and n <= min(_GRAM_UP_TO, 100 * len(x)) else None
+    gram = (real.mT @ real)[None] if real.ndim == 2 and n <= min(NEWTON_GRAM_COLUMNS, 100 * len(x)) else None
     powers = _SPACING * torch.arange(1 - _LENGTHS, 1, dtype=squares.dtype, device=x.device)
     lengths = torch.nn.functional.pad(powers.exp2(), (1, 0))[None]
     kept = None if not x.is_complex() else real[None] if real.ndim == 2 else real
@@ -222,26 +226,26 @@ def _direction(
     """Newton's move of the dual, and of the sum's multiplier, through whichever system is smaller."""
     ones = None if shortfall is None else torch.zeros_like(steps).scatter(-1, block.entries, block.on.to(steps.dtype))
     if block.entries.shape[-1] <= matrix.shape[-2]:
-        pull = multiply(gradient, matrix)
+        right = multiply(gradient, matrix)
         hessian = block.hessian(matrix, None if setup.gram is None else setup.gram[0])
-        solved = block.solve(hessian, pull[None] if ones is None else torch.stack([pull, ones]))
+        solved = block.solve(hessian, right[None] if ones is None else torch.stack([right, ones]))
         if shortfall is None:
             return multiply(solved[0], matrix.mT) - gradient, None
-        gain, stiffness = solved.sum(-1, keepdim=True)
-        lift = (gain - shortfall) / torch.where(stiffness > 0, stiffness, steps.amin(-1, keepdim=True))
-        return multiply(solved[0] - lift * solved[1], matrix.mT) - gradient, lift
-    system = block.compliance(matrix, 0 if form.slopes.groups is None else form.slopes.groups.number)
+        gain, schur = solved.sum(-1, keepdim=True)
+        level_move = (gain - shortfall) / torch.where(schur > 0, schur, steps.amin(-1, keepdim=True))
+        return multiply(solved[0] - level_move * solved[1], matrix.mT) - gradient, level_move
+    system = block.dual_hessian(matrix, 0 if form.slopes.groups is None else form.slopes.groups.number)
     if ones is None or shortfall is None:
         return -solve_positive(system, gradient[None])[0], None
-    give = ones.scatter(-1, block.entries, block.on / block.diagonal)
-    coupling = multiply(give, matrix.mT)
+    inverse = ones.scatter(-1, block.entries, block.on / block.diagonal)
+    coupling = multiply(inverse, matrix.mT)
     free_move, response = solve_positive(system, torch.stack([gradient, coupling]))
-    whole = give.sum(-1, keepdim=True)
-    stiffness = (whole - inner(coupling, response).unsqueeze(-1)).maximum(64 * precision(give) * whole)
-    lift = (inner(coupling, free_move).unsqueeze(-1) - shortfall) / torch.where(
-        stiffness > 0, stiffness, steps.amin(-1, keepdim=True)
+    whole = inverse.sum(-1, keepdim=True)
+    schur = (whole - inner(coupling, response).unsqueeze(-1)).maximum(64 * precision(inverse) * whole)
+    level_move = (inner(coupling, free_move).unsqueeze(-1) - shortfall) / torch.where(
+        schur > 0, schur, steps.amin(-1, keepdim=True)
     )
-    return -free_move - lift * response, lift
+    return -free_move - level_move * response, level_move
 
 
 def _root(lengths: Tensor, slopes: Tensor) -> Tensor:

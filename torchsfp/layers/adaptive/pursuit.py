@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Certificate, Iterate, Problem, certify
-from ..tensors import (
+from ...problem import Certificate, Iterate, Problem, certify
+from ...tensors import (
     column,
     inner,
     is_readable,
@@ -20,8 +20,8 @@ from ..tensors import (
     real_rows,
     rows_like,
 )
-from .base import Layer
-from .forward_backward import descend
+from ..base import Layer
+from ..forward_backward import descend
 
 _PACE = 0.3  # the weight's change in one step, as a power of the misfit's error, and its most in the logarithm
 _GROWTH, _RETREAT = 1.15, 0.7  # of the step

@@ -5,10 +5,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..problem import Problem, SplitProblem
-from ..tensors import real_dtype
+from ...problem import Problem, SplitProblem
+from ...tensors import real_dtype
 from .judging import Judged
-from .parameters import Setting as Setting
 from .parameters import Tunable
 
 

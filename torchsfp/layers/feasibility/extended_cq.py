@@ -6,10 +6,10 @@ They minimise (a/2)·dist²(x, C) + ((1 − a)/2)·dist²(Ax, Q). On a `SplitPro
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-from ..tensors import Number, column
-from .base import Setting
-from .split import SplitLayer, State, pull, resolve, split_step
+from ...problem import Problem
+from ...tensors import Number, column
+from ..base import Setting
+from .split import SplitLayer, State, resolve, smoothed_gradient, split_step
 
 
 class ExtendedCQ(SplitLayer):
@@ -53,7 +53,7 @@ class GradientCQ(ExtendedCQ):
 
     def advance(self, problem: Problem, x: Tensor, step: Number) -> Tensor:
         mu, lam = self.yosida()
-        return x - column(step, x) * ((x - resolve(problem, x, mu)) / mu + pull(problem, x, lam) / lam)
+        return x - column(step, x) * ((x - resolve(problem, x, mu)) / mu + smoothed_gradient(problem, x, lam) / lam)
 
 
 class TightFrameCQ(ExtendedCQ):
@@ -70,7 +70,7 @@ class TightFrameCQ(ExtendedCQ):
         mu, lam = self.yosida()
         w = x - column(step / mu, x) * (x - resolve(problem, x, mu))
         smoothing = step * problem.A.frame_constant(x) + lam
-        return w - column(step / smoothing, x) * pull(problem, w, smoothing)
+        return w - column(step / smoothing, x) * smoothed_gradient(problem, w, smoothing)
 
 
 class SplitForwardBackward(SplitLayer):

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..penalties import L1MinusL2
-from ..problem import Iterate, Problem
-from ..sets import Box
-from ..tensors import column, inner, length, precision
-from .base import Layer, Setting, counter
+from ...penalties import L1MinusL2
+from ...problem import Iterate, Problem
+from ...sets import Box
+from ...tensors import column, inner, length, precision
+from ..base import Layer, Setting, counter
+from ..forward_backward import descend
 from .dca import check_difference, linearised, with_joint_memory
-from .forward_backward import descend
 
 _LENGTHS = (1.0, 8.0, 4.0, 2.0, 1.5, *(2.0**-power for power in range(1, 13)), 0.0)
 

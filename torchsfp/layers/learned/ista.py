@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..operators import Dense, Operator, Repeated
-from ..operators.preconditioned import Preconditioned
-from ..operators.structured import multiply_each
-from ..problem import Problem
-from ..tensors import column, conjugate, kth_largest, like, nonzero, norm
-from .forward_backward import ForwardBackward, State, descend
+from ...operators import Dense, Operator, Repeated
+from ...operators.preconditioned import Preconditioned
+from ...operators.structured import multiply_each
+from ...problem import Problem
+from ...tensors import column, conjugate, kth_largest, like, nonzero, norm
+from ..forward_backward import ForwardBackward, State, descend
 
 
 class SelectiveISTA(ForwardBackward):

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.circulant import filtered, on_grid
-from ..operators.ridge import IterativeRidge, Ridge, conjugate_gradients
-from ..problem import Problem
-from ..sets import Point
-from ..tensors import as_count, column, length, like, nonzero
-from .base import Layer, Setting, counter
+from ...linalg import conjugate_gradients
+from ...operators.circulant import filtered, on_grid
+from ...operators.ridge import IterativeRidge, Ridge
+from ...problem import Problem
+from ...sets import Point
+from ...tensors import as_count, column, length, like, nonzero
+from ..base import Layer, Setting, counter
 
 
 class State(NamedTuple):
@@ -65,9 +66,9 @@ class PlugAndPlay(Layer):
 
     def start(self, problem: Problem, x: Tensor) -> State:
         # From zero, the first guess is the best multiple of Aᴴb.
-        pull = -problem.gradient(torch.zeros_like(x))
-        share = (length(pull) / nonzero(length(problem.A.matvec(pull)))).square()
-        x = torch.where(x.any(-1, keepdim=True), x, column(share, x) * pull)
+        backprojection = -problem.gradient(torch.zeros_like(x))
+        share = (length(backprojection) / nonzero(length(problem.A.matvec(backprojection)))).square()
+        x = torch.where(x.any(-1, keepdim=True), x, column(share, x) * backprojection)
         A, zero, rhos = problem.A, torch.zeros_like(x), self.rho_range(problem, x)
         return State(x, zero, x, zero, problem.new_memory(x), A.ridge(x), A.envelope(x), *rhos, counter(x))
 

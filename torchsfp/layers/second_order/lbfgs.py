@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Form, Problem, describe
-from ..tensors import as_count, has_values, inner, nonzero, norm, precision
-from .base import Layer, counter
+from ...problem import Form, Problem, describe
+from ...tensors import as_count, has_values, inner, nonzero, norm, precision
+from ..base import Layer, counter
 
 _ENOUGH = 1e-4  # of the predicted fall
 _SHORTER = 0.25

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..penalties import L1, L1MinusL2, Penalty
-from ..problem import Problem
-from ..tensors import Number, as_tensor, inner
-from .base import Layer
+from ...penalties import L1, L1MinusL2, Penalty
+from ...problem import Problem
+from ...tensors import Number, as_tensor, inner
+from .layer import Layer
 
 
 class ProximalLayer(Layer):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators import Dense, Identity
-from ..problem import Problem
-from ..tensors import Number
-from .base import Setting, counter
+from ...operators import Dense, Identity
+from ...problem import Problem
+from ...tensors import Number
+from ..base import Setting, counter
 from .split import SplitLayer, resolve
 
 _EVENTUALLY = 1e6

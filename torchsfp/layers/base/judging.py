@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..problem import Certificate, Iterate, Problem, certify, fixed_point
-from ..tensors import length
+from ...problem import Certificate, Iterate, Problem, certify, fixed_point
+from ...tensors import length
 
 
 class Judged:

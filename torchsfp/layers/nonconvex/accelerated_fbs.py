@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-from ..tensors import Number
-from .base import Setting, counter
-from .fista import next_t
-from .forward_backward import descend
-from .proximal import ProximalLayer
+from ...problem import Problem
+from ...tensors import Number
+from ..base import Setting, counter
+from ..base.proximal import ProximalLayer
+from ..fista import next_t
+from ..forward_backward import descend
 
 
 class State(NamedTuple):
@@ -60,9 +60,9 @@ class AcceleratedFBS(ProximalLayer):
         better = (self.energy(problem, z, Az, k) < self.energy(problem, v, Av, k)).unsqueeze(-1)
         x, Ax = torch.where(better, z, v), torch.where(better, Az, Av)
         following = next_t(t)
-        pull, momentum = t / following, self.value("momentum", (t - 1) / following, k)
-        y = x + pull * (z - x) + momentum * (x - state.x)
-        Ay = Ax + pull * (Az - Ax) + momentum * (Ax - state.Ax)
+        correction, momentum = t / following, self.value("momentum", (t - 1) / following, k)
+        y = x + correction * (z - x) + momentum * (x - state.x)
+        Ay = Ax + correction * (Az - Ax) + momentum * (Ax - state.Ax)
         return State(x, y, Ax, Ay, following, memory, state.step, k + 1)
 
     def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators import Dense
-from ..operators.ridge import multiply, shared
-from ..problem import Certificate, Problem
-from ..sets import Point
-from ..tensors import conjugate, length, nonzero, power, precision, ratio, without_autocast
-from .base import Layer, Setting, counter
+from ...linalg import multiply, shared
+from ...operators import Dense
+from ...problem import Certificate, Problem
+from ...sets import Point
+from ...tensors import conjugate, length, nonzero, power, precision, ratio, without_autocast
+from ..base import Layer, Setting, counter
 
 
 class Beliefs(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..penalties import L1, L1MinusL2
-from ..problem import Iterate, Problem
-from ..tensors import Number, as_count, column, inner, soft_threshold
-from .admm import ADMM
-from .base import Layer
+from ...penalties import L1, L1MinusL2
+from ...problem import Iterate, Problem
+from ...tensors import Number, as_count, column, inner, soft_threshold
+from ..admm import ADMM
+from ..base import Layer
 
 
 class State(NamedTuple):
@@ -17,28 +17,28 @@ class State(NamedTuple):
     inner: Any
 
 
-class TiltedL1(L1):
-    """weight·‖x‖₁ − Re⟨tilt, x⟩."""
+class LinearisedL1(L1):
+    """weight·‖x‖₁ − Re⟨slope, x⟩."""
 
-    tilt: Tensor
+    slope: Tensor
 
-    def __init__(self, weight: Tensor, tilt: Tensor) -> None:
+    def __init__(self, weight: Tensor, slope: Tensor) -> None:
         super().__init__()
         self.register_data("weight", weight.view_as(weight), dims=0)  # a view, since a buffer cannot be a Parameter
-        self.register_data("tilt", tilt, dims=1)
+        self.register_data("slope", slope, dims=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) - inner(self.tilt, x)
+        return super().forward(x) - inner(self.slope, x)
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
-        return soft_threshold(x + column(step, x) * self.tilt, self.threshold(x, step))
+        return soft_threshold(x + column(step, x) * self.slope, self.threshold(x, step))
 
 
 def linearised(problem: Problem, x: Tensor) -> Problem:
     """The convex problem in which −αγ‖·‖₂ is replaced by its tangent at x."""
     if not isinstance(problem.penalty, L1MinusL2):
         return problem
-    return problem.replace(penalty=TiltedL1(problem.penalty.weight, problem.penalty.concave_slope(x)))
+    return problem.replace(penalty=LinearisedL1(problem.penalty.weight, problem.penalty.concave_slope(x)))
 
 
 def check_difference(layer: Layer, problem: Problem) -> None:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Certificate, Iterate, Problem
-from ..problem.certificate import emphasis
-from ..sets import Set
-from ..tensors import Number, column, length, precision, ratio
-from .base import Layer, counter
+from ...problem import Certificate, Iterate, Problem
+from ...problem.certificate import emphasis
+from ...sets import Set
+from ...tensors import Number, column, length, precision, ratio
+from ..base import Layer, counter
 
 
 class State(NamedTuple):
@@ -28,7 +28,7 @@ def resolve(problem: Problem, x: Tensor, step: Number) -> Tensor:
     return x if problem.C is None else problem.C.resolvent(x, step)
 
 
-def pull(problem: Problem, x: Tensor, smoothing: Number) -> Tensor:
+def smoothed_gradient(problem: Problem, x: Tensor, smoothing: Number) -> Tensor:
     """Aᴴ(I − J^U_smoothing)Ax, which is ∇f(x) for a set."""
     image = problem.A.matvec(x)
     return problem.A.rmatvec(image - problem.Q.resolvent(image, smoothing))
@@ -36,7 +36,7 @@ def pull(problem: Problem, x: Tensor, smoothing: Number) -> Tensor:
 
 def split_step(problem: Problem, x: Tensor, step: Number, mu: float, lam: Number) -> Tensor:
     """A forward step on AᴴU_λA, then the resolvent of T_μ."""
-    w = x - column(step / lam, x) * pull(problem, x, lam)
+    w = x - column(step / lam, x) * smoothed_gradient(problem, x, lam)
     resolved = resolve(problem, w, step + mu)
     return resolved + column(mu / (mu + step), x) * (w - resolved)
 
@@ -73,7 +73,7 @@ class SplitLayer(Layer):
         nearest = problem.Q.resolvent(image, 1.0)
         (objective, residual), outside = self.measure(problem, x), length(x - resolve(problem, x, 1.0))
 
-        # Either x is a null point of both operators, or their two forces cancel.
+        # Either x is a null point of both operators, or their two subgradients cancel.
         norm = problem.lipschitz(x).sqrt()
         both = ratio(residual, length(nearest).maximum(precision(x) * norm * size)).maximum(ratio(outside, size))
         both = both.maximum(precision(x) * (both > 0))

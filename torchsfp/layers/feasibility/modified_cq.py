@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-from ..tensors import length
-from .base import Layer, Setting, counter
-from .forward_backward import descend
+from ...problem import Problem
+from ...tensors import length
+from ..base import Layer, Setting, counter
+from ..forward_backward import descend
 
 _MAX_SHRINKS = 200
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..operators.ridge import Ridge
-from ..operators.structured import multiply_each
-from ..problem import Problem
-from ..tensors import Number, as_count, column, conjugate, like, nonzero
-from .base import Setting, counter
-from .learned import check_offset, firmed, within
-from .proximal import ProximalLayer
+from ...operators.ridge import Ridge
+from ...operators.structured import multiply_each
+from ...problem import Problem
+from ...tensors import Number, as_count, column, conjugate, like, nonzero
+from ..base import Setting, counter
+from ..base.proximal import ProximalLayer
+from .ista import check_offset, firmed, within
 
 _SHARE_WITHOUT_PENALTY = 0.01  # in place of γ/γmax, as for a lasso of a usual weight
 
@@ -57,8 +57,9 @@ class AnnealedADMM(ProximalLayer):
         torch.Size([5, 40])
     """
 
-    # "step" over-relaxes z. "carry" scales u and "inertia" extrapolates it. "pull" scales the u/ρ that the prox sees.
-    learnable = ("step", "threshold", "alpha", "momentum", "firmness", "rho", "carry", "inertia", "pull")
+    # "step" over-relaxes z. "carry" scales u and "inertia" extrapolates it.
+    # "dual_weight" scales the u/ρ that the prox sees.
+    learnable = ("step", "threshold", "alpha", "momentum", "firmness", "rho", "carry", "inertia", "dual_weight")
     exponent = 0.5  # places ρ₀ between a typical eigenvalue, at 0, and the largest, at 1
 
     def __init__(self, stages: int, *, threshold: Setting = None, alpha: Setting = None) -> None:
@@ -100,7 +101,7 @@ class AnnealedADMM(ProximalLayer):
         weight = column(rho, y)
         scaled_u = u / weight
         move = state.ridge.solve(problem.A, state.encoded, y + scaled_u, weight, y + state.move) - y
-        v = y + self.value("step", step, k) * move - self.value("pull", 1.0, k) * scaled_u
+        v = y + self.value("step", step, k) * move - self.value("dual_weight", 1.0, k) * scaled_u
         x, memory = self.backward(problem, v, 1 / rho, state.memory, k)
         if self.varies("firmness"):
             x = within(problem, firmed(x, v, self.value("firmness", 0.0, k)))

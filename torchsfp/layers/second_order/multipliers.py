@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..portable import median
-from ..problem import Certificate, Iterate, Problem, certify, fixed_point
-from ..tensors import column, inner, length, nonzero, precision, real_rows, rows_like
-from .base import Layer
+from ...portable import median
+from ...problem import Certificate, Iterate, Problem, certify, fixed_point
+from ...tensors import column, inner, length, nonzero, precision, real_rows, rows_like
+from ..base import Layer
 
 _GROWTH = 6.0  # of σ
 _TRIALS = 12  # steps that a line search tries at once
@@ -19,7 +19,7 @@ class NotDifferentiableError(RuntimeError):
     """Autograd cannot follow a user's own prox or projection."""
 
 
-class Forces(NamedTuple):
+class Duals(NamedTuple):
     """The multipliers of Ax, of the penalty and of C. They balance at a solution."""
 
     data: Tensor
@@ -28,14 +28,14 @@ class Forces(NamedTuple):
 
 
 class State(NamedTuple):
-    """The subproblem is shifted by `forces`, and pulls weakly towards `anchor`. `latest` are the forces at x."""
+    """The subproblem is shifted by `duals`, and has a weak proximal term at `center`. `latest` are the duals at x."""
 
     x: Tensor
-    anchor: Tensor
-    forces: Forces
-    latest: Forces
+    center: Tensor
+    duals: Duals
+    latest: Duals
     sigma: Tensor
-    stiffest: Tensor
+    max_sigma: Tensor
     squares: Tensor
 
 
@@ -51,45 +51,47 @@ class ProximalMultipliers(Layer):
     def start(self, problem: Problem, x: Tensor) -> State:
         squares = problem.A.column_norms(x).square().expand(x.shape)
         squares = nonzero(squares.where(squares > 0, squares.amax(-1, keepdim=True)))
-        forces = Forces(x.new_zeros(len(x), problem.A.shape[0]), torch.zeros_like(x), torch.zeros_like(x))
+        duals = Duals(x.new_zeros(len(x), problem.A.shape[0]), torch.zeros_like(x), torch.zeros_like(x))
         sigma = 0.01 * median(squares)
         if problem.constrained and problem.penalty is not None:  # nothing else ties the penalty's scale to x's
             sigma = nonzero(problem.penalty(x)) / nonzero(inner(x, x))
-        return State(x, x, forces, forces, sigma, sigma * precision(x) ** -0.6, squares)
+        return State(x, x, duals, duals, sigma, sigma * precision(x) ** -0.6, squares)
 
     @torch.no_grad()
     def forward(self, state: State, problem: Problem) -> State:
         A, x = problem.A, state.x
-        terms, ease = _terms(state, problem), _ease(state, problem)
+        terms, damping = _terms(state, problem), _proximal_weight(state, problem)
 
-        def forces(x: Tensor) -> Forces:
-            return Forces(terms[0](A.matvec(x)), terms[1](x), terms[2](x))
+        def duals(x: Tensor) -> Duals:
+            return Duals(terms[0](A.matvec(x)), terms[1](x), terms[2](x))
 
-        def gradient(x: Tensor, found: Forces) -> Tensor:
-            return A.rmatvec(found.data) + found.penalty + found.normal + ease * (x - state.anchor)
+        def gradient(x: Tensor, found: Duals) -> Tensor:
+            return A.rmatvec(found.data) + found.penalty + found.normal + damping * (x - state.center)
 
-        hessian = _data_hessian(state, problem, terms[0]) + _jacobian(lambda x: terms[1](x) + terms[2](x) + ease * x, x)
-        before = gradient(x, forces(x))
+        hessian = _data_hessian(state, problem, terms[0]) + _jacobian(
+            lambda x: terms[1](x) + terms[2](x) + damping * x, x
+        )
+        before = gradient(x, duals(x))
         move = rows_like(-_solved(hessian, real_rows(before)), x)
 
         def slope(steps: Tensor) -> Tensor:
             points = x + steps.unsqueeze(-1) * move
-            return inner(gradient(points, forces(points)), move)
+            return inner(gradient(points, duals(points)), move)
 
         step = _root(slope, inner(before, move))
         x = x + step.unsqueeze(-1) * move
-        found = forces(x)
-        shift = sum(length(new - old) for new, old in zip(found[1:], state.forces[1:], strict=True))
-        shift = shift + length(ease * (x - state.anchor))
+        found = duals(x)
+        shift = sum(length(new - old) for new, old in zip(found[1:], state.duals[1:], strict=True))
+        shift = shift + length(damping * (x - state.center))
         if problem.constrained:
-            shift = shift + length(A.rmatvec(found.data - state.forces.data))
+            shift = shift + length(A.rmatvec(found.data - state.duals.data))
         settled = (length(gradient(x, found)) <= 0.1 * shift) | (length(move) <= 1e3 * precision(x) * length(x))
         return state._replace(
             x=x,
-            anchor=x.where(settled[:, None], state.anchor),
-            forces=Forces(*(new.where(settled[:, None], old) for new, old in zip(found, state.forces, strict=True))),
+            center=x.where(settled[:, None], state.center),
+            duals=Duals(*(new.where(settled[:, None], old) for new, old in zip(found, state.duals, strict=True))),
             latest=found,
-            sigma=(state.sigma * _GROWTH**settled).minimum(state.stiffest),
+            sigma=(state.sigma * _GROWTH**settled).minimum(state.max_sigma),
         )
 
     def iterate(self, state: State, problem: Problem) -> Iterate:
@@ -105,39 +107,39 @@ def _data_weight(state: State, problem: Problem) -> Tensor:
     return 100 * state.sigma / median(state.squares) if problem.constrained else torch.ones_like(state.sigma)
 
 
-def _data_hessian(state: State, problem: Problem, force: Callable[[Tensor], Tensor]) -> Tensor:
+def _data_hessian(state: State, problem: Problem, gradient: Callable[[Tensor], Tensor]) -> Tensor:
     x, matrix = state.x, problem.A.entries(state.x)
     if x.is_complex():
         basis = rows_like(torch.eye(2 * x.shape[-1], dtype=x.real.dtype, device=x.device), x)
         matrix = real_rows(basis @ matrix.mT).mT
     if problem.Q.point() is not None:
         return _data_weight(state, problem)[:, None, None] * (matrix.mT @ matrix)
-    return matrix.mT @ _jacobian(force, problem.A.matvec(x)) @ matrix
+    return matrix.mT @ _jacobian(gradient, problem.A.matvec(x)) @ matrix
 
 
-def _ease(state: State, problem: Problem) -> Tensor:
-    """The pull towards the anchor, which keeps each subproblem strongly convex."""
+def _proximal_weight(state: State, problem: Problem) -> Tensor:
+    """The weight of the proximal term, which keeps each subproblem strongly convex."""
     eps, x = precision(state.x), state.x
     return eps**0.7 * column(_data_weight(state, problem), x) * state.squares + eps**0.8 * column(state.sigma, x)
 
 
 def _terms(state: State, problem: Problem) -> list[Callable[[Tensor], Tensor]]:
     """The gradients of the three envelopes."""
-    forces, penalty, C = state.forces, problem.penalty, problem.C
+    duals, penalty, C = state.duals, problem.penalty, problem.C
     sigma, weight = column(state.sigma, state.x), column(_data_weight(state, problem), state.x)
 
-    def data(image: Tensor) -> Tensor:
-        return weight * problem.excess(image + forces.data / weight if problem.constrained else image)
+    def of_data(image: Tensor) -> Tensor:
+        return weight * problem.excess(image + duals.data / weight if problem.constrained else image)
 
-    def shrinking(x: Tensor) -> Tensor:
-        shifted = x + forces.penalty / sigma
+    def of_penalty(x: Tensor) -> Tensor:
+        shifted = x + duals.penalty / sigma
         return 0 * x if penalty is None else sigma * (shifted - penalty.prox(shifted, 1 / state.sigma))
 
-    def holding(x: Tensor) -> Tensor:
-        shifted = x + forces.normal / sigma
+    def of_C(x: Tensor) -> Tensor:
+        shifted = x + duals.normal / sigma
         return 0 * x if C is None else sigma * (shifted - C.project(shifted))
 
-    return [data, shrinking, holding]
+    return [of_data, of_penalty, of_C]
 
 
 def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..batched import Module
-from ..errors import ParameterWarning, warn
-from ..problem import Problem
-from ..schedules import Schedule, Table
-from ..storable import arguments_of
-from ..tensors import Number, as_tensor, has_values
+from ...batched import Module
+from ...errors import ParameterWarning, warn
+from ...problem import Problem
+from ...renamed import PARAMETERS
+from ...schedules import Schedule, Table
+from ...storable import arguments_of
+from ...tensors import Number, as_tensor, has_values
 
 Setting = float | Tensor | Sequence[float] | Schedule | None
 
@@ -37,7 +38,7 @@ class Tunable(Module):
 
     def learn(self, names: Iterable[str]) -> None:
         """Give each named parameter a trainable correction, which starts neutral."""
-        for name in names:
+        for name in map(self._current_name, names):
             if name not in self.learnable:
                 raise ValueError(f"learn: {type(self).__name__} can learn any of {self.learnable}, got {name!r}")
             if name not in self.learned:
@@ -79,6 +80,22 @@ class Tunable(Module):
             if name in given and not low / slack <= given[name] <= high * (slack if torch.is_tensor(limits[1]) else 1):
                 message = f"{type(self).__name__} is proven to converge for {low:.4g} < {name} < {high:.4g}"
                 warn(f"{message}, got {given[name]:.4g}", ParameterWarning)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for old, name in PARAMETERS.items():
+            if name in self.learned and f"{prefix}corrections.{old}" in state_dict:
+                state_dict[f"{prefix}corrections.{name}"] = state_dict.pop(f"{prefix}corrections.{old}")
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (learned := tuple(map(self._current_name, self.learned))) != self.learned:
+            self.corrections = nn.ParameterDict(list(zip(learned, self.corrections.values(), strict=True)))
+            self.learned = learned
+
+    def _current_name(self, name: str) -> str:
+        """A user's own layer may still learn a parameter of the old name."""
+        return name if name in self.learnable else PARAMETERS.get(name, name)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={setting}" for name, setting in self.settings.items() if setting is not None)

@@ -1,0 +1,1 @@
+"""Iterations that tune their own steps or weights as they run."""

@@ -1,0 +1,1 @@
+"""Variants of CQ, for soft sets, level sets and monotone operators."""

@@ -1,0 +1,1 @@
+"""Iterations for non-convex penalties, such as L1 − αL2."""
