@@ -117,7 +117,8 @@ def test_forked_processes_report_their_validations(tmp_path):
         "losses = sfp.fit(net, sfp.SparseSignals(A), steps=4, devices=2, strategy='ddp_fork', progress=False); "
         "print(losses[-1][0], any(p.any() for p in net.parameters()))"
     )
-    settings = {"cwd": tmp_path, "env": os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, "timeout": 300}
+    job = {"SLURM_JOB_NAME": "job", "SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}  # of one task
+    settings = {"cwd": tmp_path, "env": os.environ | job | {"GLOO_SOCKET_IFNAME": "lo"}, "timeout": 300}
     assert subprocess.check_output([sys.executable, "-c", code], text=True, **settings).split()[-2:] == ["4", "True"]
 
 
@@ -162,3 +163,11 @@ def test_a_run_that_diverges_goes_on_from_its_best_weights():
     data = torch.utils.data.TensorDataset(b, b)
     losses = [loss for _, loss in sfp.fit(net, data, steps=40, weight_rate=0.1, callbacks=Shock(), progress=False)]
     assert losses[2] > 40 and losses[-1] < losses[1] - 6
+
+
+@pytest.mark.parametrize("tasks", [{"SLURM_NTASKS": "4"}, {"SLURM_NTASKS": "4", "SLURM_NTASKS_PER_NODE": "4"}])
+def test_one_process_trains_alike_inside_a_slurm_job(tasks, monkeypatch):
+    expected = fitted(steps=4)[1]
+    for name, value in ({"SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_LOCALID": "2"} | tasks).items():
+        monkeypatch.setenv(name, value)
+    assert fitted(steps=4)[1] == expected

@@ -20,6 +20,7 @@ from torch import nn
 
 from ..io.outputs import check_output
 from ..tensors import as_count
+from .cluster import with_cluster
 from .data import RecoveryData
 from .losses import LossFunction
 from .module import MakeOptimizer, RecoveryModule
@@ -122,7 +123,7 @@ def fit(
     with quiet_lightning(), torch.random.fork_rng(devices=[]), _host_as_default(), TemporaryDirectory() as folder:
         torch.default_generator.manual_seed(seed)
         callbacks.append(report := _Report(Path(folder, "validations.json")))
-        trainer = Trainer(**(options | trainer_options))
+        trainer = Trainer(**with_cluster(options | trainer_options))
         trainer.fit(module, datamodule=feed, ckpt_path=resume, weights_only=True)
         validations = module.validations or report.read()
     net.to(device)

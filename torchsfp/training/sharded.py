@@ -9,6 +9,7 @@ from ..layers import Layer
 from ..problem import Problem
 from ..solving import Solution, solve
 from ..tensors import ArrayLike
+from .cluster import with_cluster
 from .fitting import quiet_lightning
 
 _FIELDS = ("x", "status", "iterations", "objective", "residual", "gap", "optimality")
@@ -53,7 +54,7 @@ def solve_sharded(
         fabric_options.setdefault("strategy", "ddp")
         fabric_options.setdefault("accelerator", "cuda" if torch.cuda.is_available() else "cpu")  # MPS has no DDP
         with quiet_lightning():
-            fabric = Fabric(**fabric_options)
+            fabric = Fabric(**with_cluster(fabric_options))
             fabric.launch()
         device = fabric.device
     rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
