@@ -141,6 +141,13 @@ class Batched(Module):
     def prepare(self) -> None:
         """Precompute what iterations reuse. It is called on a solver's private copy, so nothing goes stale."""
 
+    def prepared_copy(self) -> Self:
+        """A shallow copy in which every piece is prepared."""
+        twin = self.map_data(lambda data, _: data)
+        for piece in twin.pieces():
+            piece.prepare()
+        return twin
+
     def replace(self, **members: Any) -> Self:
         """A shallow copy with some tensors or submodules exchanged, unchecked."""
         parametrized = self._parametrized()

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import DesignWarning, warn
-from ..io.legacy import upgrade_recoverer
+from ..io.legacy import covers_all_vectors, upgrade_recoverer
 from ..layers import Layer
 from ..limits import DENSE_AT_ONCE_ENTRIES, DENSE_ENTRIES
 from ..operators import Dense, Operator, Repeated
+from ..operators.coherence import is_random_like
 from ..operators.convert import OperatorLike
-from ..operators.preconditioned import is_random_like, least_coherent
+from ..operators.preconditioned import least_coherent
 from ..operators.ridge import IterativeRidge
 from ..penalties import L1, Penalty
 from ..problem import Problem
@@ -151,11 +152,7 @@ class FittedRecoverer(Recoverer):
 
     def follow(self, design: Design, stored: dict[str, Tensor]) -> None:
         """Take on the design and the layout of a stored state."""
-        offset = stored.get("stack.layers.0.offset")
-        whole = (
-            "W.matrix" in stored or "dense.matrix" in stored or (offset is not None and offset.shape == self.A.shape)
-        )
-        relaid = isinstance(self.A, Repeated) and self.by_column and whole  # as format 2 has it
+        relaid = isinstance(self.A, Repeated) and self.by_column and covers_all_vectors(stored, self.A.shape)
         if relaid:
             self.by_column = False
         self._change(design, "to match the stored state", again=relaid)

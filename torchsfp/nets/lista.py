@@ -11,8 +11,9 @@ from ..layers import Layer
 from ..layers.learned.annealed import AnnealedADMM, AnnealedLISTA
 from ..layers.learned.ista import CoupledISTA, FreeISTA, SelectiveISTA
 from ..operators import Dense
+from ..operators.coherence import is_random_like
 from ..operators.convert import OperatorLike
-from ..operators.preconditioned import is_random_like, stable_least_coherent
+from ..operators.preconditioned import stable_least_coherent
 from ..penalties import Penalty
 from ..sets import Set
 from ..tensors import nonzero

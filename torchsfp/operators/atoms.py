@@ -1,7 +1,5 @@
 """A dictionary that is being learned."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -56,11 +54,6 @@ class Atoms(Operator):
 
     def estimate_columns(self, like: Tensor) -> Tensor:
         return self.lengths.to(like.real.dtype)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        if f"{prefix}matrix" in state_dict:  # before format 3 the lengths were free
-            state_dict.setdefault(f"{prefix}lengths", column_lengths(state_dict[f"{prefix}matrix"].detach()))
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def column_lengths(matrix: Tensor) -> Tensor:

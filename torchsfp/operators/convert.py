@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..linalg import linear_map
 from ..tensors import as_tensor, complex_dtype, suits_numpy
 from .base import Operator
 from .dense import Dense
@@ -78,10 +79,15 @@ class HostOperator(Operator):
         return as_tensor(np.zeros(0, self.operator.dtype), "A").dtype
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self.product(x, False) if suits_numpy(x) else _HostProduct.apply(x, self, False)
+        return self._differentiable(x, False)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.product(y, True) if suits_numpy(y) else _HostProduct.apply(y, self, True)
+        return self._differentiable(y, True)
+
+    def _differentiable(self, x: Tensor, adjoint: bool) -> Tensor:
+        if suits_numpy(x):
+            return self.product(x, adjoint)
+        return linear_map(x, lambda v: self.product(v, adjoint), lambda v: self.product(v, not adjoint))
 
     def product(self, x: Tensor, adjoint: bool) -> Tensor:
         """Ax or Aᴴx, outside autograd."""
@@ -95,17 +101,6 @@ class HostOperator(Operator):
         if np.iscomplexobj(result) and not x.is_complex():
             raise ValueError("A returned complex values for real input, so its dtype must be complex")
         return torch.from_numpy(result).to(x).reshape(*x.shape[:-1], size)
-
-
-class _HostProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, operator: HostOperator, adjoint: bool) -> Tensor:
-        ctx.operator, ctx.adjoint = operator, adjoint
-        return operator.product(x, adjoint)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _HostProduct.apply(gradient, ctx.operator, not ctx.adjoint), None, None
 
 
 def _from_host(A: OperatorLike) -> Operator:

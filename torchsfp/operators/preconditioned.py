@@ -7,12 +7,11 @@ from torch import Tensor
 
 from ..linalg import multiply
 from ..portable import eigvalsh
-from ..tensors import column, conjugate, has_values, nonzero, precision, without_autocast
+from ..tensors import column, conjugate, nonzero, precision, without_autocast
 from .base import Operator
 from .dense import Dense
 from .lanczos import random_direction, top_eigenvalue
 
-_COLUMNS_TRIED = 512
 _LANCZOS_STEPS = 48
 _STABLE_REACH = 1.9  # the largest eigenvalue of WᴴA. Past 2 the iteration diverges on dense signals.
 
@@ -90,16 +89,3 @@ def _inverse_diagonal(W: Tensor, matrix: Tensor) -> Tensor:
     """1/(wᵢᴴaᵢ) as a row, with 0 for a column that A does not see."""
     diagonal = (conjugate(W) * matrix).sum(-2, keepdim=True).real
     return (diagonal > precision(W)) / nonzero(diagonal)
-
-
-@torch.no_grad()
-def is_random_like(A: Dense) -> bool:
-    """Whether the columns are about as even in length, and as far from parallel, as a Gaussian matrix's."""
-    (m, n), norms = A.shape, A.column_norms(A.matrix)
-    if not has_values(norms) or n == 1:
-        return True
-    units, chosen = A.matrix / nonzero(norms), slice(None, None, -(-n // _COLUMNS_TRIED))
-    cosines = (units[:, chosen].mH @ units).abs()
-    coherence = float(cosines.topk(2).values[:, 1].max())  # the largest is a column's with itself
-    gaussian = cosines.numel() ** (-2 / m)  # about the least 1 − cos² among so many random pairs
-    return bool(norms.max() < 5 * norms.min()) and 1 - coherence**2 > 0.6 * gaussian

@@ -7,11 +7,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..linalg import linear_map
 from ..tensors import has_values, real_rows, rows_like
 from .base import Operator
 from .convert import OperatorLike, as_operator
-
-Map = Callable[[Tensor], Tensor]
 
 
 class RowSharded(Operator):
@@ -59,11 +58,11 @@ class RowSharded(Operator):
 
     def matvec(self, x: Tensor) -> Tensor:
         ranks = self.ranks
-        return _Linear.apply(self.local.matvec(_Linear.apply(x, Tensor.clone, ranks.sum)), ranks.gather, ranks.own)
+        return linear_map(self.local.matvec(linear_map(x, Tensor.clone, ranks.sum)), ranks.gather, ranks.own)
 
     def rmatvec(self, y: Tensor) -> Tensor:
         ranks = self.ranks
-        return _Linear.apply(self.local.rmatvec(_Linear.apply(y, ranks.own, ranks.gather)), ranks.sum, Tensor.clone)
+        return linear_map(self.local.rmatvec(linear_map(y, ranks.own, ranks.gather)), ranks.sum, Tensor.clone)
 
     def estimate_columns(self, like: Tensor) -> Tensor:
         return self.ranks.sum(self.local.column_norms(like).square()).sqrt()
@@ -72,7 +71,7 @@ class RowSharded(Operator):
         return self.ranks.gather(self.local.row_norms(like))
 
     def mean_square_column(self, like: Tensor) -> Tensor:
-        return _Linear.apply(self.local.mean_square_column(like), self.ranks.sum, Tensor.clone)
+        return linear_map(self.local.mean_square_column(like), self.ranks.sum, Tensor.clone)
 
     def entries(self, like: Tensor | None = None) -> NoReturn:
         raise ValueError(f"this needs A as one matrix, but {self.no_entries}")
@@ -128,16 +127,3 @@ class _Ranks:
         self.sent += padded.nbytes
         self._call(dist.all_gather, parts, padded)
         return torch.cat([rows_like(part, y)[..., :size] for part, size in zip(parts, self.sizes, strict=True)], -1)
-
-
-class _Linear(torch.autograd.Function):
-    """A linear map between what all ranks hold and what each does, with its adjoint as the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
-        ctx.maps = adjoint, apply
-        return apply(x)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, *ctx.maps), None, None

@@ -29,6 +29,8 @@ class AnalysisPenalty(Penalty):
     less a norm, and also writes `concave_slope`.
     """
 
+    shape: tuple[int, ...]  # of x, which a penalty with a `spectrum` has
+
     def splits(self, C: Set | None) -> bool:
         return True
 

@@ -22,6 +22,7 @@ class Penalty(Resolvent):
 
     convex: bool = True
     has_value: bool = True  # false for a denoiser, which is a prox of no known function
+    remedy: ClassVar[str] = "add a ridge"  # the advice for a problem that is too ill-conditioned to solve
     actions: ClassVar[tuple[str, ...]] = ("forward", "prox", "threshold", "prox_within", "constrained_prox")
     descriptions: ClassVar[tuple[str, ...]] = ("slopes", "splits", "dual_norm")
     weight: Tensor

@@ -1,12 +1,13 @@
 """Trend filtering (Kim, Koh, Boyd and Gorinevsky, 2009)."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import ConvergenceWarning, warn
+from ..linalg import linear_map
 from ..sets import Box, Set
 from ..tensors import ArrayLike, Number, as_count, like, ratio
 from .base import Penalty
@@ -44,6 +45,7 @@ class TrendFilter(Penalty):
     """
 
     real_only = True
+    remedy = "lower the weight or the order"
     length: int | None = None  # of the last axis, where a problem's x has several
 
     def __init__(self, weight: ArrayLike, order: int = 1) -> None:
@@ -91,7 +93,7 @@ class TrendFilter(Penalty):
         found = self.filtered(x, threshold[..., :1])
         if not (found.optimality <= _ACCURATE).all() and found.x.isfinite().all():
             warn(
-                "TrendFilter's pieces are too long for float64 at this order: lower the weight or the order",
+                f"TrendFilter's pieces are too long for float64 at this order: {self.remedy}",
                 ConvergenceWarning,
             )
         y = found.x.to(x.dtype).to(x.device)
@@ -101,9 +103,9 @@ class TrendFilter(Penalty):
         subgradient = torch.from_numpy(found.signs).double()
         for _ in range(self.order + 1):
             subgradient = -torch.nn.functional.pad(subgradient, (1, 1)).diff()
-        slope = _Projection.apply(subgradient, found.signs, self.order) if threshold.requires_grad else subgradient
+        slope = _project(subgradient, found.signs, self.order) if threshold.requires_grad else subgradient
         slope = slope.reshape(x.shape).to(x.dtype).to(x.device)
-        change = _Projection.apply(x - x.detach(), found.signs, self.order)
+        change = _project(x - x.detach(), found.signs, self.order)
         return y + change - (threshold - threshold.detach()) * slope
 
     def has_closed_prox(self, C: Set) -> bool:
@@ -114,18 +116,13 @@ class TrendFilter(Penalty):
         return f"{super().extra_repr()}, order={self.order}"
 
 
-class _Projection(torch.autograd.Function):
+def _project(x: Tensor, signs: np.ndarray, order: int) -> Tensor:
     """Onto the signals whose only knots are where `signs` is not zero. It is its own adjoint."""
+    from ..kernels.trend import project_on_knots
 
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, signs: np.ndarray, order: int) -> Tensor:
-        from ..kernels.trend import project_on_knots
-
-        ctx.signs, ctx.order = signs, order
-        rows = x.detach().cpu().double().reshape(len(signs), -1).numpy()
+    def apply(v: Tensor) -> Tensor:
+        rows = v.detach().cpu().double().reshape(len(signs), -1).numpy()
         projected = torch.from_numpy(project_on_knots(rows, signs, order)) if rows.any() else torch.zeros(rows.shape)
-        return projected.reshape(x.shape).to(x.dtype).to(x.device)
+        return projected.reshape(v.shape).to(v.dtype).to(v.device)
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Projection.apply(gradient, ctx.signs, ctx.order), None, None
+    return linear_map(x, apply, apply)

@@ -2,7 +2,7 @@
 
 from .certificate import Certificate, Iterate, certify, certify_pair, fixed_point
 from .construct import gamma_max, multiple_sets, stationary_measurements
-from .form import Form, describe
+from .form import Form, describe, form_of
 from .problem import Problem, SplitProblem
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "certify_pair",
     "describe",
     "fixed_point",
+    "form_of",
     "gamma_max",
     "multiple_sets",
     "stationary_measurements",

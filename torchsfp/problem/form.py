@@ -110,6 +110,13 @@ def describe(problem: Problem, x: Tensor, *, check: bool = True) -> Form | str:
     return Form(slopes, bounds)
 
 
+def form_of(problem: Problem, x: Tensor) -> Form:
+    """The form of a problem for which `describe` has found one. It never waits."""
+    form = describe(problem, x, check=False)
+    assert isinstance(form, Form), form
+    return form
+
+
 def is_orthant(bounds: Bounds) -> bool:
     """Whether the bounds are x ≥ 0. It waits on the device."""
     if bounds.has_sum or bounds.lower is None:

@@ -212,9 +212,8 @@ class Problem(Batched):
 
     def prepared(self, x: Tensor, *, accelerate: bool = False) -> Self:
         """A copy of a flat problem with its norm and everything else that iterations reuse computed once."""
-        twin = self.map_data(lambda data, _: data)
+        twin = self.prepared_copy()
         for piece in twin.pieces():
-            piece.prepare()
             if isinstance(piece, Dense):
                 piece.match(x, accelerate=accelerate)
         return twin.replace(A=twin.A.with_norm(x.new_empty(0)))

@@ -105,7 +105,7 @@ class Choice:
 
     def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
-        outcome = self.run(_with_plain_orthant(problem), start, options)
+        outcome = self.run(with_plain_orthant(problem), start, options)
         if start.x.is_cpu or not problem.A.is_matrix or needs_a_layer(options) or outcome.all_converged():
             return outcome
         own_code = any(
@@ -125,9 +125,7 @@ class Choice:
         found = map_state(lambda tensor: tensor.to(start.x.device), host.run(part, first, quiet))
         self.handed_over = f", then {host.name} on the CPU"
         spent = (found.iterations + outcome.iterations[rows]).clamp(max=options.max_iter)
-        finished = (found.status == Status.CONVERGED) | (found.status == Status.INFEASIBLE)
-        better = finished | (found.optimality < outcome.optimality[rows])
-        return outcome.updated(rows, found._replace(iterations=spent), better)
+        return outcome.updated(rows, found._replace(iterations=spent), found.improves_on(outcome.rows(rows)))
 
     def run(self, problem: Problem, start: Start, options: Options, first: int = 0) -> Outcome:
         """Solve with the methods from place `first` on."""
@@ -149,15 +147,11 @@ class Choice:
         onward = Start(left.iterate.x, start.warm or bool((left.iterations > start.spent[rows]).any()), left.iterations)
         with options.observer.stage(rows):
             found = self.run(problem.rows(rows), onward, options, place + 1)
-        finished = (found.status == Status.CONVERGED) | (found.status == Status.INFEASIBLE)
-        better = (
-            finished | (found.status == Status.STOPPED) | ~(left.optimality <= found.optimality.nan_to_num(torch.inf))
-        )
-        outcome = outcome.updated(rows, found, better)
+        outcome = outcome.updated(rows, found, found.improves_on(left))
         return outcome._replace(iterations=outcome.iterations.index_copy(0, rows, found.iterations))
 
 
-def _with_plain_orthant(problem: Problem) -> Problem:
+def with_plain_orthant(problem: Problem) -> Problem:
     """A penalty's closed prox and dual norm know x ≥ 0 as `NonNegative`, and `Box(0)` must take the same path."""
     C, penalty = problem.C, problem.penalty
     matters = type(C) is Box and penalty is not None and (problem.constrained or not penalty.has_closed_prox(C))

@@ -13,12 +13,12 @@ from ..operators.adjoints import check_adjoints
 from ..precision import full_precision
 from ..problem import Iterate, Problem, gamma_max
 from ..tensors import ArrayLike, as_count, like, non_negative, nonzero
-from .choice import Choice
+from .choice import Choice, with_plain_orthant
 from .loop import driver
 from .loop.observer import Observer
 from .methods.base import Start
 from .solution import Outcome, Solution, merge
-from .solve import check_arguments, default_tol, valid_rows
+from .solve import check_arguments, default_tol, remedy_for, valid_rows
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -82,7 +82,9 @@ def path(
     assert penalty is not None
 
     choice = Choice()
-    if method is not None:
+    if method is None:
+        flat = with_plain_orthant(flat)
+    else:
         flat = flat.prepared(x, accelerate=True)
         method.warn_if_unproven(flat, x)
     with full_precision(x):
@@ -99,7 +101,14 @@ def path(
     shape = (len(weights), *batch)
     whole = merge(pieces, weights.numel())
     x, name = problem.unflatten(whole.iterate.x, shape), type(method).__name__ if method else choice.name
-    result = Path(x, method=name, automatic=method is None, weights=weights.reshape(shape), **whole.per_sample(shape))
+    result = Path(
+        x,
+        method=name,
+        automatic=method is None,
+        remedy=remedy_for(problem),
+        weights=weights.reshape(shape),
+        **whole.per_sample(shape),
+    )
     if options.tol and not result.converged.all():
         warn(result.summary(), ConvergenceWarning)
     return result

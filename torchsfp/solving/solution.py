@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batched import Rows, map_state
+from ..penalties import Penalty
 from ..problem import Iterate
 from ..tensors import like, precision
 
@@ -60,6 +61,7 @@ class Solution:
         optimality: the number that was compared with `tol`.
         method: the name of the method that ran.
         automatic: whether `solve` chose that method.
+        remedy: what `summary` advises if the problem is too ill-conditioned.
     """
 
     x: Tensor
@@ -72,6 +74,7 @@ class Solution:
     method: str
     history: History | None = None
     automatic: bool = False
+    remedy: str = Penalty.remedy
 
     @property
     def converged(self) -> Tensor:
@@ -96,7 +99,7 @@ class Solution:
         )
         cures += ["name no method"] * named + [f"accept tol={1.1 * reached:.1e}"] * (reached < 0.1)
         what = "reached max_iter" if status == Status.MAX_ITER else "stalled at the dtype's precision"
-        return f"{what} ({', or '.join(cures) or 'the problem is too ill-conditioned: add a ridge'})"
+        return f"{what} ({', or '.join(cures) or f'the problem is too ill-conditioned: {self.remedy}'})"
 
     def __repr__(self) -> str:
         return f"Solution(x of shape {tuple(self.x.shape)}, {self.summary()})"
@@ -134,6 +137,11 @@ class Outcome(NamedTuple):
     def unfinished(self) -> Tensor:
         """The rows that another method might take further."""
         return ((self.status == Status.MAX_ITER) | (self.status == Status.STALLED)).nonzero().squeeze(-1)
+
+    def improves_on(self, other: "Outcome") -> Tensor:
+        """For each sample, whether this later outcome should replace the other."""
+        ended = (self.status == Status.CONVERGED) | (self.status == Status.INFEASIBLE) | (self.status == Status.STOPPED)
+        return ended | ~(other.optimality <= self.optimality.nan_to_num(math.inf))
 
     def updated(self, rows: Tensor, other: "Outcome", where: Tensor | None = None) -> "Outcome":
         """A copy with `other` in the given rows, or in those of them that `where` marks. It keeps what both have."""

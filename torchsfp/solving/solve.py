@@ -11,10 +11,11 @@ from ..errors import ConvergenceWarning, warn
 from ..layers import Layer
 from ..operators import Dense, Operator
 from ..operators.adjoints import check_adjoints
+from ..penalties import Penalty
 from ..precision import full_precision
 from ..problem import Problem
 from ..tensors import ArrayLike, as_count, precision
-from .choice import Choice
+from .choice import Choice, with_plain_orthant
 from .gradient import differentiable, needs_gradient
 from .loop.driver import Options, run
 from .loop.observer import Callback, Observer
@@ -67,11 +68,22 @@ def solve(
     def natural(rows: Tensor) -> Tensor:
         return problem.unflatten(restore(rows), batch)
 
+    def report(x: Tensor, outcome: Outcome, name: str, past: History | None) -> Solution:
+        solution = Solution(
+            x,
+            method=name,
+            history=past,
+            automatic=method is None,
+            remedy=remedy_for(problem),
+            **outcome.per_sample(batch),
+        )
+        if not _as_expected(outcome, tol):
+            warn(solution.summary(), ConvergenceWarning)
+        return solution
+
     if not len(valid):
         outcome = Outcome.invalid(start)
-        return _report(
-            problem.unflatten(outcome.iterate.x, batch), outcome, batch, _name(method), None, tol, method is None
-        )
+        return report(problem.unflatten(outcome.iterate.x, batch), outcome, _name(method), None)
 
     with torch.no_grad(), full_precision(x):
         fixed = part.map_data(lambda data, _: data.detach())
@@ -95,7 +107,7 @@ def solve(
             answer = differentiable(method, part, outcome)
     past = observer.history()
     past = None if past is None else History(*(restore(values.T).movedim(-1, 0) for values in past))
-    return _report(natural(answer), merge([(valid, outcome)], len(start)), batch, name, past, tol, method is None)
+    return report(natural(answer), merge([(valid, outcome)], len(start)), name, past)
 
 
 def explain(problem: Problem, *, x0: ArrayLike | None = None, tol: float | None = None) -> str:
@@ -106,11 +118,15 @@ def explain(problem: Problem, *, x0: ArrayLike | None = None, tol: float | None 
         Options(default_tol(x) if tol is None else tol, 10_000, False, Observer(x)),
         Start.at(x, warm=x0 is not None),
     )
-    return Choice().explain(flat, start, options)
+    return Choice().explain(with_plain_orthant(flat), start, options)
 
 
 def default_tol(x: Tensor) -> float:
     return 1e-6 if precision(x) < 1e-10 else 1e-4
+
+
+def remedy_for(problem: Problem) -> str:
+    return (Penalty if problem.penalty is None else problem.penalty).remedy
 
 
 def _name(method: Layer | None) -> str:
@@ -156,19 +172,8 @@ def _may_be_infinite(piece: Batched, name: str) -> bool:
     return piece.allows_infinity or name == "radius"
 
 
-def _report(
-    x: Tensor,
-    outcome: Outcome,
-    batch: tuple[int, ...],
-    method: str,
-    history: History | None,
-    tol: float,
-    automatic: bool,
-) -> Solution:
-    solution = Solution(x, method=method, history=history, automatic=automatic, **outcome.per_sample(batch))
+def _as_expected(outcome: Outcome, tol: float) -> bool:
     if outcome.all_converged():
-        return solution
+        return True
     expected = (outcome.status == Status.CONVERGED) | (outcome.status == Status.STOPPED)
-    if not (expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all():
-        warn(solution.summary(), ConvergenceWarning)
-    return solution
+    return bool((expected | ((outcome.status == Status.MAX_ITER) & (tol == 0))).all())

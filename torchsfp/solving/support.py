@@ -1,13 +1,18 @@
-"""Newton's linear system on the free entries of a solution. Gradients and refined certificates both solve it."""
+"""Newton's linear system on the free entries of a solution. Gradients and refined certificates both solve it.
+
+`problem.hessian.Block` holds the same Hessian for the `Newton` layer, which needs a dense A and must never wait. This
+one takes any operator and reports singular systems, and for that it reads the data.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..limits import SUPPORT_COLUMNS
+from ..linalg import solve_bordered, solve_semidefinite
 from ..operators import Dense, SparseMatrix
 from ..problem import Form, Problem
-from ..tensors import inner, length, nonzero, norm, precision, ratio
+from ..tensors import inner, nonzero, norm, ratio
 
 _MOST_STEPS = 5000
 _STEPS_BETWEEN_WAITS = 25
@@ -52,8 +57,9 @@ class SupportSystem:
             return self._inverse(right.unsqueeze(1))[:, 0]
         right = right - normal * ratio(inner(normal, right), inner(normal, normal)).unsqueeze(-1)
         u, v = self._inverse(torch.stack([right, normal], 1)).unbind(1)
-        self.sensitivity = v / nonzero(inner(normal, v)).unsqueeze(-1)
-        return u - self.sensitivity * inner(normal, u).unsqueeze(-1)
+        schur = inner(normal, v).unsqueeze(-1)
+        self.sensitivity = v / nonzero(schur)
+        return solve_bordered(u, v, inner(normal, u).unsqueeze(-1), schur)[0]
 
     def newton_step(self, gradient: Tensor) -> Tensor:
         """The move to the optimum on the free entries, from ∇f(x)."""
@@ -96,37 +102,26 @@ class SupportSystem:
             if isinstance(piece, SparseMatrix):  # or each product would transpose it again
                 piece.prepare()
         A, x, slopes, n = self.A, self.x, self.form.slopes, self.x.shape[-1]
-        diagonal, direction_of_x = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
+        diagonal, direction = x.real.new_zeros(()) if slopes.ridge is None else slopes.ridge, None
         if slopes.groups is not None or x.is_complex():  # a norm curves across the direction of its argument
             sizes = nonzero(slopes.sizes(x))
             curvature = slopes.spread(slopes.costs(x).nan_to_num(0, 0) / sizes, n)
-            diagonal, direction_of_x = diagonal + curvature, x / slopes.spread(sizes, n)
+            diagonal, direction = diagonal + curvature, x / slopes.spread(sizes, n)
         scale = self.free / nonzero(A.column_norms(x).square() + diagonal).sqrt()
         concavity, unit = None if slopes.alpha is None else self.form.concavity(x), x / nonzero(norm(x))
 
         def apply(z: Tensor) -> Tensor:
             v = scale * z
             image = A.rmatvec(A.matvec(v)) + diagonal * v
-            if direction_of_x is not None:
-                along = (direction_of_x.conj() * v).real
+            if direction is not None:
+                along = (direction.conj() * v).real
                 along = along if slopes.groups is None else slopes.spread(slopes.groups.sum(along), n)
-                image = image - curvature * along * direction_of_x
+                image = image - curvature * along * direction
             if concavity is not None:
                 image = image - concavity * (v - inner(unit, v).unsqueeze(-1) * unit)
             return scale * image
 
-        size = nonzero(length(scale * right)).unsqueeze(-1)
-        direction = residual = scale * right / size
-        solution, energy, goal = torch.zeros_like(residual), norm(residual).square(), precision(x) ** 1.6
-        for step in range(self.steps or _MOST_STEPS):
-            if self.steps is None and step % _STEPS_BETWEEN_WAITS == 0 and step and not direction.any():
-                break
-            image = apply(direction)
-            bend = inner(direction, image).unsqueeze(-1)
-            live = (energy > goal) & (bend > precision(x) * norm(direction).square())
-            reach = torch.where(live, energy / bend, 0)
-            solution, residual = torch.addcmul(solution, reach, direction), torch.addcmul(residual, -reach, image)
-            previous, energy = energy, norm(residual).square()
-            direction = torch.addcmul(residual, energy / nonzero(previous), direction) * live
-        self.doubtful = (energy > 1e-4).any(0).squeeze(-1)
-        return solution * size * scale
+        check_every = _STEPS_BETWEEN_WAITS if self.steps is None else 0
+        solution, left = solve_semidefinite(apply, scale * right, self.steps or _MOST_STEPS, check_every=check_every)
+        self.doubtful = (left > 1e-4).any(0)
+        return solution * scale

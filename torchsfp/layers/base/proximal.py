@@ -1,7 +1,7 @@
 """The backward half of a step, shared by every layer that applies the problem's prox."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -9,6 +9,14 @@ from ...penalties import L1, L1MinusL2, Penalty
 from ...problem import Problem
 from ...tensors import Number, as_tensor, inner
 from .layer import Layer
+
+
+class Thresholds(NamedTuple):
+    """∓sγ for a plain lasso, and the weight γ that they were computed from."""
+
+    weight: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
 class ProximalLayer(Layer):
@@ -56,6 +64,20 @@ class ProximalLayer(Layer):
         shape, threshold = problem.A.input_shape, problem.penalty.threshold(x, step)
         inputs = [x, threshold.expand_as(x)] if self.prox_takes_threshold else [x]
         return self.prox(*(part.unflatten(-1, shape) for part in inputs)).flatten(-len(shape)).to(x.dtype), memory
+
+    def fixed_thresholds(
+        self, problem: Problem, x: Tensor, step: Tensor, known: Thresholds | None
+    ) -> Thresholds | None:
+        """If the prox is v − clamp(v) with the same limits at each step, a state that keeps them saves launches."""
+        penalty = problem.penalty
+        if self.varies("step") or self.varies("threshold") or self.prox is not None or x.is_cpu or x.is_complex():
+            return None
+        if type(penalty) is not L1 or penalty.entry_weights is not None or problem.C is not None:
+            return None
+        if known is not None and known.weight is penalty.weight:
+            return known
+        threshold = penalty.threshold(x, step)
+        return Thresholds(penalty.weight, -threshold, threshold)
 
     def energy(self, problem: Problem, x: Tensor, image: Tensor, k: Tensor) -> Tensor:
         """The objective with the layer's current threshold and alpha, given Ax."""

@@ -1,4 +1,7 @@
-"""ADMM whose penalty ρ rises over a fixed number of stages."""
+"""ADMM whose penalty ρ rises over a fixed number of stages.
+
+It shares its linear solve with `ADMM`. It takes the two steps in the other order, and trained networks depend on that.
+"""
 
 from typing import NamedTuple
 

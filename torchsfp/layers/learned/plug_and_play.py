@@ -1,4 +1,7 @@
-"""ADMM for a denoiser, whose noise level falls from coarse to fine."""
+"""ADMM for a denoiser, whose noise level falls from coarse to fine.
+
+Unlike `ADMM`, it ends on the step towards the data, with a ρ of its own, so x is not the denoiser's output.
+"""
 
 from typing import NamedTuple
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...problem import Problem
 from ...tensors import Number
 from ..base import Setting, counter
+from ..base.momentum import next_t
 from ..base.proximal import ProximalLayer
-from ..fista import next_t
 from ..forward_backward import descend
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...problem import Form, Problem, describe
+from ...problem import Form, Problem, describe, form_of
 from ...tensors import as_count, has_values, inner, nonzero, norm, precision
 from ..base import Layer, counter
 
@@ -14,13 +14,13 @@ _SHORTER = 0.25
 
 
 class State(NamedTuple):
-    """The rest are in the columns' `units`: the gradient, and the past `moves` and `turns` of it, oldest first."""
+    """The gradient, the past `moves` of x and the gradient's `changes`, oldest first, are in the columns' `units`."""
 
     x: Tensor
     residual: Tensor
     gradient: Tensor
     moves: Tensor
-    turns: Tensor
+    changes: Tensor
     units: Tensor
     length: Tensor
     k: Tensor
@@ -54,7 +54,7 @@ class LBFGS(Layer):
                 self.refuse("an L1 term on entries that may be negative", "FISTA or Newton")
 
     def start(self, problem: Problem, x: Tensor) -> State:
-        form = _form(problem, x)
+        form = form_of(problem, x)
         x, units = form.clip(x), 1 / nonzero(problem.A.column_norms(x)).expand(x.shape)
         residual, past = problem.residual(x), x.new_zeros(*x.shape[:-1], self.pairs, x.shape[-1])
         gradient = units * (problem.A.rmatvec(residual) + _slope(form, x))
@@ -63,36 +63,30 @@ class LBFGS(Layer):
         return State(x, residual, gradient, past, past, units, length, counter(x, on_host=True))
 
     def forward(self, state: State, problem: Problem) -> State:
-        x, residual, gradient, moves, turns, units, length, k = state
-        form = _form(problem, x)
+        x, residual, gradient, moves, changes, units, length, k = state
+        form = form_of(problem, x)
         free = torch.ones_like(x, dtype=torch.bool)
         for side, outwards in zip(form.bounds[:2], (gradient > 0, gradient < 0), strict=True):
             free = free if side is None else free & ~((x == side) & outwards)
         trial = form.clip(
-            x - length * units * _direction(gradient * free, moves * free.unsqueeze(-2), turns * free.unsqueeze(-2))
+            x - length * units * _direction(gradient * free, moves * free.unsqueeze(-2), changes * free.unsqueeze(-2))
         )
         following = problem.residual(trial)
         slope = units * (problem.A.rmatvec(following) + _slope(form, trial))
-        move, turn = (trial - x) / units, slope - gradient
+        move, change = (trial - x) / units, slope - gradient
 
         # As a difference of squares, the fall is not lost in the objective's rounding.
         rise = inner(following - residual, following + residual) / 2 + inner(_slope(form, (trial + x) / 2), trial - x)
         predicted = inner(gradient, move)
         accepted = ((rise <= _ENOUGH * predicted) & (predicted < 0)).unsqueeze(-1)
-        curved = accepted & (inner(move, turn) > 0).unsqueeze(-1)
-        moves, turns = (
+        curved = accepted & (inner(move, change) > 0).unsqueeze(-1)
+        moves, changes = (
             torch.where(curved.unsqueeze(-1), torch.cat([past[..., 1:, :], new.unsqueeze(-2)], -2), past)
-            for past, new in ((moves, move), (turns, turn))
+            for past, new in ((moves, move), (changes, change))
         )
         length = torch.where(curved, 1, torch.where(accepted, 2 * length, _SHORTER * length))
         now = [torch.where(accepted, new, old) for new, old in ((trial, x), (following, residual), (slope, gradient))]
-        return State(now[0], now[1], now[2], moves, turns, units, length, k + 1)
-
-
-def _form(problem: Problem, x: Tensor) -> Form:
-    form = describe(problem, x, check=False)
-    assert isinstance(form, Form)
-    return form
+        return State(now[0], now[1], now[2], moves, changes, units, length, k + 1)
 
 
 def _slope(form: Form, x: Tensor) -> Tensor:
@@ -100,16 +94,16 @@ def _slope(form: Form, x: Tensor) -> Tensor:
     return form.slope(x) + form.slopes.costs(x) * (x == 0)
 
 
-def _direction(gradient: Tensor, moves: Tensor, turns: Tensor) -> Tensor:
+def _direction(gradient: Tensor, moves: Tensor, changes: Tensor) -> Tensor:
     """H·gradient. A pair that shows no curvature on the free entries is left out."""
-    products = (moves * turns).sum(-1, keepdim=True)
-    usable = products > precision(gradient) ** 0.5 * norm(moves) * norm(turns)
-    moves, turns, products = moves * usable, turns * usable, torch.where(usable, products, 1)
+    products = (moves * changes).sum(-1, keepdim=True)
+    usable = products > precision(gradient) ** 0.5 * norm(moves) * norm(changes)
+    moves, changes, products = moves * usable, changes * usable, torch.where(usable, products, 1)
     order = torch.arange(1, usable.shape[-2] + 1, device=usable.device).unsqueeze(-1)
-    scales = torch.where(usable, products / nonzero(norm(turns).square()), 1)
+    scales = torch.where(usable, products / nonzero(norm(changes).square()), 1)
     scale = scales.gather(-2, (usable * order).argmax(-2, keepdim=True))
-    triangle = (moves @ turns.mT).triu(1) + products.squeeze(-1).diag_embed()
+    triangle = (moves @ changes.mT).triu(1) + products.squeeze(-1).diag_embed()
     first = torch.linalg.solve_triangular(triangle, moves @ gradient.unsqueeze(-1), upper=True)
-    rest = scale * (gradient.unsqueeze(-1) - turns.mT @ first)
-    second = torch.linalg.solve_triangular(triangle.mT, products * first - turns @ rest, upper=False)
+    rest = scale * (gradient.unsqueeze(-1) - changes.mT @ first)
+    second = torch.linalg.solve_triangular(triangle.mT, products * first - changes @ rest, upper=False)
     return (rest + moves.mT @ second).squeeze(-1)

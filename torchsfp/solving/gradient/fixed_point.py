@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tensors import length, nonzero, norm, precision
+from ...tensors import length, nonzero, norm, precision, real_rows, rows_like
 from .implicit import Transposed, implicit
 
 _BASIS_BYTES = 1 << 28
@@ -28,7 +28,8 @@ def attach_gradient(iterate: Any, step: Callable[[Any], Any], loose: Tensor) -> 
     def unpack(packed: Tensor) -> dict[str, Tensor]:
         parts = packed.split([_as_real_rows(value).shape[1] for value in fields.values()], -1)
         return {
-            name: _from_real_rows(part * scales[name], fields[name]) for name, part in zip(fields, parts, strict=True)
+            name: rows_like(part * scales[name], fields[name]).reshape(fields[name].shape)
+            for name, part in zip(fields, parts, strict=True)
         }
 
     def packed_step(packed: Tensor) -> Tensor:
@@ -89,10 +90,4 @@ def _least_squares(matrix: Tensor, floor: float) -> Tensor:
 
 
 def _as_real_rows(value: Tensor) -> Tensor:
-    return (torch.view_as_real(value.resolve_conj()) if value.is_complex() else value).reshape(len(value), -1)
-
-
-def _from_real_rows(rows: Tensor, like: Tensor) -> Tensor:
-    if like.is_complex():
-        return torch.complex(rows[:, 0::2], rows[:, 1::2]).reshape(like.shape)
-    return rows.reshape(like.shape)
+    return real_rows(value.reshape(len(value), -1))

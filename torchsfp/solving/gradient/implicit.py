@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ConvergenceWarning, warn
+from ...linalg import Map
 from ...precision import full_precision
 
 NO_FORWARD_MODE = "solve has no forward-mode derivative here: use reverse mode, or differentiate an Unrolled stack"
@@ -18,9 +19,6 @@ class Transposed(NamedTuple):
     product: Tensor
     singular: Tensor
     loose: Tensor
-
-
-Map = Callable[[Tensor], Tensor]
 
 
 def implicit(

@@ -26,7 +26,7 @@ def advance(layer: Layer, state: State, problem: Problem, count: int) -> State:
     x, y, age = (part.clone(memory_format=torch.contiguous_format) for part in (state.x, state.y, state.age))
     step = layer.value("step", state.step, state.k) * x.new_ones(len(x))
     threshold = step * layer.value("threshold", 1.0, state.k) * problem.penalty.weight
-    numbers = [part.numpy() for part in (age, step, threshold, state.tables.momenta[0])]
+    numbers = [part.numpy() for part in (age, step, threshold, state.table.momenta[0])]
     for _ in range(count):
         gradient = problem.A.rmatvec(problem.A.matvec(y).sub_(problem.Q.b)).contiguous()
         update(x.numpy(), y.numpy(), gradient.numpy(), *numbers, layer.restart)

@@ -34,6 +34,11 @@ class Progress(NamedTuple):
         return cls(position, zero + math.inf, zero, zero)
 
 
+def shows_infeasible(certificate: Certificate, tol: float) -> Tensor:
+    """A loose tol must not turn a slow approach into a proof that the sets are apart."""
+    return certificate.obstruction <= min(tol, precision(certificate.obstruction) ** 0.5)
+
+
 def judge(
     certificate: Certificate, position: Tensor, past: Progress, done: int, tol: float, may_stall: bool
 ) -> tuple[Tensor, Progress]:
@@ -47,8 +52,7 @@ def judge(
     status = torch.full_like(optimality, RUNNING, dtype=torch.int64)
     if may_stall:
         status.masked_fill_(idle >= _PATIENCE, Status.STALLED)
-    # A loose tol must not turn a slow approach into a proof that the sets are apart.
-    status.masked_fill_(certificate.obstruction <= min(tol, eps**0.5), Status.INFEASIBLE)
+    status.masked_fill_(shows_infeasible(certificate, tol), Status.INFEASIBLE)
     status.masked_fill_(optimality <= tol, Status.CONVERGED)
     finite = (certificate.objective + certificate.residual).isfinite()
     blown_up = (certificate.residual > _BLOW_UP * early) & (early > 0) & (status == RUNNING) & ~(error < past.best)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...limits import DENSE_COLUMNS_ENTRIES, GROUP_COLUMNS
 from ...operators import Dense, Operator, Repeated
 from ...penalties.slopes import Groups
-from ...problem import Form, Iterate, Problem, describe
+from ...problem import Form, Iterate, Problem, describe, form_of
 from ..loop.driver import Options
 from ..solution import Outcome
 from .base import Method, Solver, Start, measurements, needs_a_layer, no_kernels
@@ -64,8 +64,8 @@ class BlockDescent(Method):
         from ...kernels.gram import Job
 
         x, (A, tasks) = start.x.double(), _unrepeated(problem.A)
-        form, size = describe(problem, x), len(x)
-        assert isinstance(form, Form) and form.slopes.groups is not None
+        form, size = form_of(problem, x), len(x)
+        assert form.slopes.groups is not None
         if self.rotated is None:
             self.rotated = _rotate(A.entries(x), _labels(form.slopes.groups, x.shape[1])[::tasks], size * tasks)
         rotated, x = self.rotated, x.reshape(size, -1, tasks)

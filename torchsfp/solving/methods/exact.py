@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...limits import DENSE_ENTRIES, GRAM_COLUMNS, STACK_COLUMNS, STACK_ENTRIES
 from ...operators import Centred, Dense, Operator, SparseMatrix
-from ...problem import Form, Iterate, Problem, certify, describe
+from ...problem import Form, Iterate, Problem, certify, describe, form_of
 from ..loop.driver import Options
 from ..refinement import recertified
 from ..solution import Outcome
@@ -56,8 +56,7 @@ class Exact(Method):
 
         x = start.x.double()
         exact = problem if start.x is x or problem.A.batch_shape else problem.at_precision(x)  # a stack goes in blocks
-        form = describe(problem, x)
-        assert isinstance(form, Form)
+        form = form_of(problem, x)
         job = Job(
             float(options.tol), options.max_iter - int(start.spent.max()), options.observer.finished, start.chained
         )

@@ -1,15 +1,14 @@
 """A first-order layer, which takes any problem."""
 
-import torch
 from torch import Tensor
 
 from ...layers import ADMM, FBS, FISTA, AcceleratedFBS, ExtendedCQ, Layer, ModifiedCQ, PlugAndPlay
+from ...linalg import equalising_factors
 from ...operators import Dense, Diagonal
 from ...penalties import GroupL1
 from ...penalties.l1 import Separable
 from ...problem import Form, Problem, SplitProblem, describe
 from ...sets import Box, LevelSet, Point, Set
-from ...tensors import nonzero
 from ..loop import driver
 from ..loop.driver import Options
 from ..solution import Outcome
@@ -85,12 +84,9 @@ def _equilibrated(problem: Problem, x: Tensor) -> tuple[Problem, Tensor] | None:
     slopes, (lower, upper, *_) = form
     norms = A.column_norms(x) if slopes.ridge is None else A.column_norms(x).hypot(slopes.ridge.sqrt())
     norms = norms if slopes.groups is None else slopes.sizes(norms)
-    longest = nonzero(norms.amax(-1, keepdim=True))
-    shares = torch.where(norms > 0, norms / longest, 1)
-    uneven = shares.amin(-1, keepdim=True) * _UNEVEN[A.is_matrix] < 1
-    if not uneven.any():
+    factors = equalising_factors(norms, _UNEVEN[A.is_matrix])
+    if (factors == 1).all():
         return None
-    factors = torch.where(uneven, torch.exp2(-shares.log2().round()), 1)
     units, penalty = slopes.spread(factors, x.shape[-1]), problem.penalty
     entries = factors if slopes.entries is None else slopes.entries * factors
     if isinstance(penalty, GroupL1):

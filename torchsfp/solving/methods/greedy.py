@@ -12,8 +12,9 @@ from ...layers.omp import certify_fit
 from ...limits import DENSE_ENTRIES, GREEDY_BYTES
 from ...operators import Dense, Operator
 from ...operators.base import PROBES
+from ...operators.coherence import is_mostly_incoherent
 from ...penalties import L1
-from ...problem import Form, Iterate, Problem, describe
+from ...problem import Iterate, Problem, form_of
 from ...sets import Set
 from ...tensors import largest, length, nonzero, norm
 from ..loop.driver import Options
@@ -31,7 +32,7 @@ _CLEAR = 5.0  # a support whose weakest column explains this many times more tha
 class Greedy(Method):
     """The best of orthogonal matching pursuit and forward selection and, in the CPU kernel, of a pruned longer run.
 
-    On a random-like A, where compressed sensing applies, it tries the lasso's support too.
+    On an incoherent matrix or an operator, where compressed sensing may apply, it tries the lasso's support too.
     """
 
     title = "greedy selection"
@@ -58,8 +59,10 @@ class Greedy(Method):
             problem = problem.replace(A=problem.A.replace(known_columns=_norms(problem.A, start.x)))
             x = _by_layers(problem, start.x, k)
             options.observer.finished(len(x))
-        norms = problem.A.column_norms(x)
-        if 0 < k < problem.A.shape[0] < problem.A.shape[1] and _looks_random(problem.A, norms):
+        A, norms = problem.A, problem.A.column_norms(x)
+        if 0 < k < A.shape[0] < A.shape[1] and (
+            is_mostly_incoherent(A, norms) if isinstance(A, Dense) else not A.is_matrix
+        ):
             x = self._or_from_l1(problem, x, k, norms, options)
         certificate = certify_fit(problem, x, k, norms)
         return Outcome.judged(Iterate(x), certificate, start.spent + k, options.tol, options.max_iter)
@@ -80,8 +83,7 @@ class Greedy(Method):
         rough_x = self.rest(
             lasso, Start.at(zeros, warm=False), replace(rough(options), observer=Observer(zeros))
         ).iterate.x
-        form = describe(plain, x)
-        assert isinstance(form, Form)
+        form = form_of(plain, x)
         fit = SupportSystem(plain, form, zeros, free=largest(rough_x.abs() * norms, k)).newton_step(
             plain.gradient(zeros)
         )
@@ -98,15 +100,6 @@ def _norms(A: Operator, x: Tensor) -> Tensor:
     mean = norms.square().mean(-1, keepdim=True)
     even = norms.square().var(-1, correction=0, keepdim=True) < 1.5 * (2 / PROBES) * mean.square()
     return torch.where(even & (norms > 0), mean.sqrt(), norms)
-
-
-def _looks_random(A: Operator, norms: Tensor) -> bool:
-    """Whether some columns correlate with the others no more than random ones would. An operator is taken to."""
-    if not isinstance(A, Dense):
-        return not A.is_matrix
-    (m, n), unit = A.shape, (A.matrix / nonzero(norms).unsqueeze(-2)).reshape(-1, *A.shape)[0]
-    strongest = (unit[:, :: max(1, n // 32)].mH @ unit).abs().topk(2).values[:, 1].median()
-    return bool(strongest.square() * m < 2.5 * math.log(n))
 
 
 def _state_bytes(problem: Problem, x: Tensor, k: int) -> int:
@@ -129,10 +122,9 @@ def _by_kernel(problem: Problem, like: Tensor, k: int, options: Options) -> Tens
 
 
 def _by_layers(problem: Problem, like: Tensor, k: int) -> Tensor:
+    """Exactly k steps, with nothing to check, so the driver is not needed."""
     size, found = max(1, GREEDY_BYTES // max(1, _state_bytes(problem, like, k))), []
-    problem = problem.map_data(lambda data, _: data)
-    for piece in problem.pieces():
-        piece.prepare()
+    problem = problem.prepared_copy()
     for first in range(0, len(like), size):
         part, ends = problem.rows(slice(first, first + size)), []
         for layer in (OMP(k), OMP(k, forward_selection=True))[: 1 + problem.A.is_matrix]:  # it needs exact norms

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...limits import DENSE_ENTRIES, JOINT_COLUMNS
 from ...linalg import solve_positive
 from ...operators import Repeated
-from ...problem import Form, Iterate, Problem, certify, describe
+from ...problem import Form, Iterate, Problem, certify, describe, form_of
 from ...tensors import nonzero, power, precision, widest
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
@@ -62,8 +62,7 @@ def _on_working_sets(
 ) -> list[tuple[Tensor, Outcome]]:
     (m, n), pieces, width = matrix.shape, [], _FIRST_COLUMNS
     for count in range(1, _MOST_ROUNDS + 1):
-        form = describe(problem, x)
-        assert isinstance(form, Form)
+        form = form_of(problem, x)
         costs, support = form.slopes.costs(x).expand(len(x), n), form.slopes.sizes(x) > 0
         scores = (form.slopes.sizes(problem.gradient(x)) / costs).masked_fill(support, torch.inf)
         width = min(n, JOINT_COLUMNS, max(width, 2 * int(support.sum(-1).max())))
@@ -91,7 +90,10 @@ def _on_working_sets(
 
 
 def _interior_point(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-    """The X that minimises ½‖AX − B‖² + Σ‖Xᵢ‖ for each sample, and the steps that it took."""
+    """The X that minimises ½‖AX − B‖² + Σ‖Xᵢ‖ for each sample, and the steps that it took.
+
+    It is dense, batched and not quadratic, so it shares no system with the interior-point method of `polyhedra`.
+    """
     if A.shape[-2] > A.shape[-1]:
         basis, A = torch.linalg.qr(A)
         B = basis.mH @ B

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...limits import DENSE_COLUMNS_ENTRIES, SVD_SIDE
 from ...linalg import multiply
 from ...operators import Dense
-from ...problem import Form, Iterate, Problem, certify, describe
+from ...problem import Form, Iterate, Problem, certify, describe, form_of
 from ...tensors import like, nonzero, norm, precision, widest
 from ..loop.driver import Options
 from ..solution import Outcome, Status
@@ -37,8 +37,7 @@ class LeastSquares(Method):
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x = start.x.to(widest(start.x))
-        form, matrix, b = describe(problem, x), problem.A.entries(x), measurements(problem, x)
-        assert isinstance(form, Form)
+        form, matrix, b = form_of(problem, x), problem.A.entries(x), measurements(problem, x)
         ridge, plain = form.slopes.ridge, _plain(form, x).expand(len(x))
         inverse = _Inverse(matrix, ridge, precision(start.x))
         for _ in range(_REFINEMENTS):

@@ -1,10 +1,8 @@
 """Split feasibility with a box for C and a box for Q, which is the first phase of a linear program."""
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +10,12 @@ from ...batched import map_state
 from ...limits import LINEAR_PROGRAM_ENTRIES
 from ...operators import Dense, Operator, SparseMatrix
 from ...problem import Iterate, Problem, SplitProblem, certify
-from ...sets import Bounds, Set
+from ...sets import Bounds
 from ...tensors import like
 from ..loop.driver import Options
 from ..solution import Outcome, Status
 from .base import Method, Solver, Start, needs_a_layer
-from .linear_program import count_entries
+from .linear_program import count_entries, sides_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -64,7 +62,8 @@ def _decide(problem: Problem, left: Outcome, options: Options) -> Outcome:
     there = left.iterate.x
     x = there.cpu().double().nan_to_num(0, 0, 0)
     exact = problem.map_data(lambda data, _: data.cpu()).at_precision(x)
-    sides = [*_sides(exact.C, len(x), x.shape[-1]), *_sides(exact.Q, len(x), exact.A.shape[0])]
+    box = Bounds() if exact.C is None else exact.C.bounds()
+    sides = [*sides_of(box, *x.shape), *sides_of(exact.Q.bounds(), len(x), exact.A.shape[0])]
     empty, matrix = torch.zeros(len(x), dtype=torch.bool), None
     for row in range(len(x)):
         if matrix is None or exact.A.batch_shape:
@@ -77,15 +76,6 @@ def _decide(problem: Problem, left: Outcome, options: Options) -> Outcome:
     # A compromise that is within tol of Q is an answer, as where only the data's rounding keeps the sets apart.
     status = outcome.status.masked_fill(empty & (outcome.status != Status.CONVERGED), Status.INFEASIBLE)
     return map_state(lambda part: part.to(there.device), outcome._replace(status=status).rounded(there))
-
-
-def _sides(box: Set | None, size: int, length: int) -> list[np.ndarray]:
-    bounds = Bounds() if box is None else box.bounds()
-    assert bounds is not None
-    pairs = zip(bounds[:2], (-math.inf, math.inf), strict=True)
-    return [
-        np.broadcast_to(absent if side is None else side.double().numpy(), (size, length)) for side, absent in pairs
-    ]
 
 
 def _sparse(A: Operator, x: Tensor) -> "csr_array":

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...limits import LINEAR_PROGRAM_ENTRIES
 from ...operators import Dense, Operator, SparseMatrix
-from ...problem import Form, Iterate, Problem, certify, describe
+from ...problem import Iterate, Problem, certify, describe, form_of
 from ...sets import Bounds
 from ...tensors import nonzero
 from ..loop.driver import Options
@@ -35,21 +35,13 @@ class LinearProgram(Method):
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x = start.x.double()
         exact, (m, n) = problem.at_precision(x), problem.A.shape
-        form, rows = describe(exact, x), _row_bounds(exact)
-        assert isinstance(form, Form) and rows is not None
+        form, rows = form_of(exact, x), _row_bounds(exact)
+        assert rows is not None
 
-        def each(value: Tensor | None, absent: float, size: int) -> ndarray:
-            return np.broadcast_to(absent if value is None else value.numpy(), (len(x), size))
-
-        costs, (lower, upper, total, radius, _) = each(form.slopes.costs(x), 0, n), form.bounds
-        sides = [
-            each(lower, -np.inf, n),
-            each(upper, np.inf, n),
-            each(rows.lower, -np.inf, m),
-            each(rows.upper, np.inf, m),
-        ]
+        costs, (_, _, total, radius, _) = np.broadcast_to(form.slopes.costs(x).numpy(), x.shape), form.bounds
+        sides = [*sides_of(form.bounds, len(x), n), *sides_of(rows, len(x), m)]
         limit = total if radius is None else radius
-        sums = each(None if limit is None else limit.unsqueeze(-1), np.inf, 1)[:, 0]
+        sums = np.broadcast_to(np.inf if limit is None else limit.numpy(), len(x))
         solution, dual, steps = x.numpy().copy(), np.zeros((len(x), m)), np.zeros(len(x), np.int64)
         program = None
         for row in range(len(x)):
@@ -71,6 +63,13 @@ def count_entries(A: Operator) -> int:
     if isinstance(A, Dense):
         return int((A.matrix != 0).sum((-2, -1)).max())
     return len(A.values) if isinstance(A, SparseMatrix) else math.prod(A.shape)
+
+
+def sides_of(bounds: Bounds | None, size: int, length: int) -> list[ndarray]:
+    """The lower and the upper bounds, each `(size, length)` in float64."""
+    assert bounds is not None
+    pairs = zip(bounds[:2], (-math.inf, math.inf), strict=True)
+    return [np.broadcast_to(far if side is None else side.double().numpy(), (size, length)) for side, far in pairs]
 
 
 def _row_bounds(problem: Problem) -> Bounds | None:

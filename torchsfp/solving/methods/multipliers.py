@@ -13,8 +13,9 @@ from ...operators import Dense
 from ...penalties import TrendFilter
 from ...problem import Problem, SplitProblem
 from ...sets import LevelSet
-from ...tensors import precision, widest
+from ...tensors import widest
 from ..loop.driver import Options
+from ..loop.stopping import shows_infeasible
 from ..solution import Outcome, Status, merge
 from .base import Method, Solver, Start, needs_a_layer
 
@@ -59,8 +60,7 @@ class Multipliers(Method):
                 found = _finish(problem.rows(chunk), Start.after(left), options).rounded(start.x)
             except NotDifferentiableError:
                 break
-            better = (found.optimality < left.optimality) | (found.status == Status.INFEASIBLE)
-            outcome, self.name = outcome.updated(chunk, found, better), self.title
+            outcome, self.name = outcome.updated(chunk, found, found.improves_on(left)), self.title
         return outcome
 
 
@@ -70,7 +70,7 @@ def _side(problem: Problem, x: Tensor) -> int:
 
 
 def _finish(problem: Problem, start: Start, options: Options) -> Outcome:
-    """In the widest precision that the device has."""
+    """In the widest precision that the device has. Unlike the driver, it lowers the limit on σ between checks."""
     x = start.x.to(widest(start.x))
     problem = problem.replace(A=Dense(problem.A.entries(start.x))).at_precision(x).prepared(x)
     layer, rows, spent = ProximalMultipliers(), torch.arange(len(x), device=x.device), start.spent
@@ -85,9 +85,7 @@ def _finish(problem: Problem, start: Start, options: Options) -> Outcome:
         # Near the end, a larger σ only magnifies rounding.
         max_sigma = torch.where(worse & (lowest < _NEAR), state.sigma / _RETREAT, state.max_sigma)
         state = state._replace(sigma=state.sigma.minimum(max_sigma), max_sigma=max_sigma)
-        apart = (certificate.obstruction <= min(options.tol, precision(x) ** 0.5)) & (
-            outcome.status != Status.CONVERGED
-        )
+        apart = shows_infeasible(certificate, options.tol) & (outcome.status != Status.CONVERGED)
         outcome.status.masked_fill_(apart, Status.INFEASIBLE)
         going = (outcome.status == Status.STALLED) & (done < _MOST_STEPS)
         leaving, staying = (~going).nonzero().squeeze(-1), going.nonzero().squeeze(-1)

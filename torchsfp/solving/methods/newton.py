@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ...batched import Rows, state_rows
-from ...layers.second_order import newton
+from ...layers.second_order import newton_setup
 from ...layers.second_order.newton import Newton, State
 from ...limits import NEWTON_BYTES, NEWTON_SIDE
-from ...problem import Form, Iterate, Problem, certify_pair, describe
-from ...problem.hessian import real_form
+from ...problem import Iterate, Problem, certify_pair, form_of
 from ...tensors import norm, precision, real_rows, rows_like
 from ..loop.driver import Options
 from ..solution import Outcome, Status, merge
@@ -45,12 +44,15 @@ class _Pool(NamedTuple):
 
 
 class NewtonSteps(Method):
-    """Splitting finds most of the support. Each check then narrows the systems to the widest support that is left."""
+    """Splitting finds most of the support. Each check then narrows the systems to the widest support that is left.
+
+    That changes the memory that a sample needs, so it regroups the samples at each check, which the driver does not.
+    """
 
     title = "Newton"
 
     def declines(self, problem: Problem, start: Start, options: Options) -> str | None:
-        if reason := needs_a_layer(options) or newton.declines(problem, start.x):
+        if reason := needs_a_layer(options) or newton_setup.declines(problem, start.x):
             return reason
         (m, n), x = problem.A.shape, start.x
         # It copies A a few times, and factorises a matrix as large as A's shorter side.
@@ -89,14 +91,8 @@ class NewtonSteps(Method):
         return merge(pieces, len(x))
 
 
-def _form(problem: Problem, x: Tensor) -> Form:
-    form = describe(problem, x, check=False)
-    assert isinstance(form, Form)
-    return form
-
-
 def _supports(problem: Problem, x: Tensor) -> Tensor:
-    return _form(problem, x).free(x).sum(-1)
+    return form_of(problem, x).free(x).sum(-1)
 
 
 def _begin(rows: Tensor, problem: Problem, start: Start) -> _Pool:
@@ -104,15 +100,15 @@ def _begin(rows: Tensor, problem: Problem, start: Start) -> _Pool:
     if start.warm:
         state = _resumed(problem, Newton().init(problem, x))
     else:
-        setup, form = newton.prepare(problem, x), real_form(_form(problem, x), x)
-        found = warm_up(form, newton.matrix_of(problem, setup), real_rows(measurements(problem, x)), setup)
+        setup, form = newton_setup.prepare(problem, x), newton_setup.real_form_of(problem, x)
+        found = warm_up(form, newton_setup.matrix_of(problem, setup), real_rows(measurements(problem, x)), setup)
         state = Newton().resume(form, setup, rows_like(found.x, x), found.dual, found.level, _SIGMA_RHO / found.rho)
     return _Pool(rows, problem, state, start.spent, int(_supports(problem, state.x).max()), 0)
 
 
 def _resumed(problem: Problem, state: State) -> State:
     """A given x may suit a larger weight. Its residual is shrunk until it is nearly dual feasible, and σ follows γ."""
-    form, x, setup = _form(problem, state.x), state.x, state.setup
+    form, x, setup = form_of(problem, state.x), state.x, state.setup
     slopes = form.slopes
     costs, gradient = slopes.costs(x), problem.A.rmatvec(rows_like(state.dual, x))
     free = form.free(x)
@@ -159,7 +155,7 @@ def _best_certified(layer: Newton, state: State, problem: Problem) -> tuple[Tens
         return state.x, layer.certify(state, problem)
     x, dual = layer.polished(state, problem)
     x, dual = torch.stack([x, state.x]), torch.stack([dual, rows_like(state.dual, state.x)])
-    measures = torch.stack(certify_pair(problem, _form(problem, state.x), x, dual, state.setup.norms)[:4])
+    measures = torch.stack(certify_pair(problem, form_of(problem, state.x), x, dual, state.setup.norms)[:4])
     sharper = measures[3, 0] <= measures[3, 1]
     return torch.where(sharper.unsqueeze(-1), x[0], x[1]), torch.where(sharper, measures[:, 0], measures[:, 1]).unbind()
 

@@ -29,9 +29,7 @@ class Pursuit(Method):
         return _declines(problem, start, options) or ("A is dense" if isinstance(matrix, Dense) else None)
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
-        problem = problem.map_data(lambda data, _: data)
-        for piece in problem.pieces():
-            piece.prepare()
+        problem = problem.prepared_copy()
         trial = replace(options, max_iter=int(start.spent.max()) + options.max_iter // _SHARE_OF_ITERATIONS)
         rows = torch.arange(len(start.x), device=start.x.device)
         with options.observer.stage(rows):

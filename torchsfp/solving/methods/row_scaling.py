@@ -1,12 +1,12 @@
 """Feasibility with rows in mixed units, restated with rows that are about equally long."""
 
-import torch
 from torch import Tensor
 
+from ...linalg import equalising_factors
 from ...operators import Dense, Diagonal
 from ...problem import Problem, SplitProblem
 from ...sets import Box
-from ...tensors import length, like, nonzero
+from ...tensors import length, like
 from ..loop.driver import Options
 from ..solution import Outcome, Status
 from .base import Method, Start
@@ -52,7 +52,4 @@ class RowScaling(Method):
 
 
 def _factors(problem: Problem, x: Tensor) -> Tensor:
-    """Powers of 2, so that bounds carry over exactly. They are all 1 for a sample whose rows are even."""
-    norms = problem.A.row_norms(x)
-    shares = torch.where(norms > 0, norms / nonzero(norms.amax(-1, keepdim=True)), 1)
-    return torch.where(shares.amin(-1, keepdim=True) * _UNEVEN < 1, torch.exp2(-shares.log2().round()), 1)
+    return equalising_factors(problem.A.row_norms(x), _UNEVEN)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...limits import DENSE_ENTRIES, SLACK_ROWS
 from ...operators import Dense
 from ...penalties.l1 import Separable
-from ...problem import Form, Iterate, Problem, certify, describe
+from ...problem import Form, Iterate, Problem, certify, describe, form_of
 from ...sets import Box, Point
 from ...tensors import column, length, like
 from ..loop.driver import Options
@@ -58,8 +58,7 @@ class SetDistance(Method):
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
         x = start.x.double()
         problem = problem.at_precision(x)
-        form = describe(problem, x)
-        assert isinstance(form, Form)
+        form = form_of(problem, x)
         kernel = self.kernels[form.slopes.groups is not None]
         solve = _with_slacks if problem.Q.ball() is None else _with_heavier_penalty
         x, rounds = solve(kernel, problem, form, x, replace(options, tol=options.tol / 100, observer=Observer(x)))

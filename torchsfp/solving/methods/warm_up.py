@@ -1,11 +1,14 @@
-"""A start for Newton steps, by over-relaxed Douglas–Rachford splitting on unit columns, in few launches."""
+"""A start for Newton steps, by over-relaxed Douglas–Rachford splitting on unit columns, in few launches.
+
+This is `ADMM` folded onto one vector, which is possible because ρ is fixed and nothing is differentiated or checked.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...layers.second_order.newton import Setup
+from ...layers.second_order.newton_setup import Setup
 from ...linalg import multiply
 from ...portable import eigh
 from ...problem import Form
