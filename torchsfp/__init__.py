@@ -1,6 +1,7 @@
 """Sparse recovery and split feasibility in PyTorch: classical solvers and unrolled networks."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from . import imaging, nets, renamed, schedules, training
 from .data_consistency import DataConsistency
@@ -166,7 +167,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Callable:
     if name in ("fit", "solve_sharded"):  # these import Lightning
         return getattr(training, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

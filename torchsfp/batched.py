@@ -1,16 +1,18 @@
 """The one mechanism for per-sample data, shared by operators, sets, penalties and problems."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from .storable import storable
-from .tensors import as_tensor, broadcast_shape, has_values, to_device, widest
+from .tensors import ArrayLike, as_tensor, broadcast_shape, has_values, to_device, widest
 
 Rows = slice | Tensor
 Transform = Callable[[Tensor, int], Tensor]
+Member = TypeVar("Member", bound="Batched")
+Nested = TypeVar("Nested")
 
 
 class Module(nn.Module):
@@ -69,15 +71,15 @@ class Batched(Module):
         super().__init__()
         self._sample_dims: dict[str, int] = {}
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in self.__dict__.get("_buffers", ()) and not isinstance(value, nn.Parameter):
             self.register_buffer(
-                name, value, name not in self._non_persistent_buffers_set
+                name, cast("Tensor | None", value), name not in self._non_persistent_buffers_set
             )  # torch's way cannot be traced
         else:
-            super().__setattr__(name, value)
+            super().__setattr__(name, cast(Tensor, value))  # torch takes other values too, but does not declare them
 
-    def register_data(self, name: str, value: Any, *, dims: int) -> None:
+    def register_data(self, name: str, value: ArrayLike | None, *, dims: int) -> None:
         """Keep `value` as `self.<name>`: a number (`dims=0`), a vector (1) or a matrix (2) for each sample."""
         self._sample_dims[name] = dims
         if isinstance(value, nn.Parameter):
@@ -148,10 +150,10 @@ class Batched(Module):
             piece.prepare()
         return twin
 
-    def replace(self, **members: Any) -> Self:
+    def replace(self, **members: object) -> Self:
         """A shallow copy with some tensors or submodules exchanged, unchecked."""
         parametrized = self._parametrized()
-        twin: Any = object.__new__(type(self).__bases__[0] if parametrized else type(self))
+        twin = cast(Self, object.__new__(type(self).__bases__[0] if parametrized else type(self)))
         twin.__dict__.update(self.__dict__)
         for store in ("_buffers", "_parameters", "_modules", "_sample_dims"):
             twin.__dict__[store] = dict(self.__dict__[store])
@@ -161,7 +163,7 @@ class Batched(Module):
         for name, member in members.items():
             if name in twin._buffers or name in twin._parameters:
                 twin._parameters.pop(name, None)
-                twin._buffers[name] = member
+                twin._buffers[name] = cast("Tensor | None", member)
             else:
                 setattr(twin, name, member)
         return twin
@@ -179,28 +181,36 @@ class Batched(Module):
         return self.map_data(lambda tensor, dims: tensor[index] if tensor.ndim > dims else tensor)
 
 
-class Group(Batched):
+class Group(Batched, Generic[Member]):
     """A list of batched modules."""
 
-    def __init__(self, members: Any) -> None:
+    def __init__(self, members: Iterable[Member]) -> None:
         super().__init__()
         for position, member in enumerate(members):
             self.add_module(str(position), member)
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._modules.values())
+    def __iter__(self) -> Iterator[Member]:
+        return cast("Iterator[Member]", iter(self._modules.values()))
 
 
-def map_state(transform: Callable[[Tensor], Tensor], state: Any) -> Any:
+def map_state(transform: Callable[[Tensor], Tensor], state: Nested) -> Nested:
     """Apply `transform` to each tensor in nested tuples, named or not."""
     if isinstance(state, Tensor):
-        return transform(state)
+        return cast(Nested, transform(state))
     if not isinstance(state, tuple):
         return state
     fields = [map_state(transform, field) for field in state]
-    return type(state)(*fields) if hasattr(state, "_fields") else tuple(fields)
+    return cast(Nested, type(state)(*fields) if hasattr(state, "_fields") else tuple(fields))
 
 
-def state_rows(state: Any, index: Rows) -> Any:
+def zip_states(combine: Callable[..., Tensor], *states: Nested) -> Nested:
+    """Combine the tensors in the same place of several named tuples. A field that any of them lacks is None."""
+    if isinstance(first := states[0], tuple):
+        fields = zip(*cast("tuple[tuple, ...]", states), strict=True)
+        return cast(Nested, type(first)(*(zip_states(combine, *same) for same in fields)))
+    return cast(Nested, None if any(state is None for state in states) else combine(*states))
+
+
+def state_rows(state: Nested, index: Rows) -> Nested:
     """The given samples of a layer's state. Scalars, and tensors whose first dimension is 1, are shared."""
     return map_state(lambda tensor: tensor[index] if tensor.ndim and len(tensor) != 1 else tensor, state)

@@ -1,10 +1,10 @@
 """The batched linear algebra that layers, methods and gradients share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from .tensors import inner, length, nonzero, norm, precision, without_autocast
 
@@ -103,12 +103,16 @@ def linear_map(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
     return _LinearMap.apply(x, apply, adjoint)
 
 
+class _Context(FunctionCtx):
+    maps: tuple[Map, Map]
+
+
 class _LinearMap(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+    def forward(ctx: _Context, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
         ctx.maps = adjoint, apply
         return apply(x)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _LinearMap.apply(gradient, *ctx.maps), None, None

@@ -1,7 +1,14 @@
 """The classes that a saved file may name. Loading builds these and nothing else."""
 
 import inspect
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from .tensors import ArrayLike, Matrix
+
+# What a constructor's argument may be: a plain value, an array, a module, a schedule, or a sequence of those.
+Argument: TypeAlias = ArrayLike | Matrix | str | Callable | Sequence["Argument"] | None
+Arguments: TypeAlias = dict[str, Argument]
 
 STORABLE: dict[str, type] = {}
 
@@ -14,13 +21,13 @@ def storable(cls: Class) -> Class:
     return cls
 
 
-def arguments_of(instance: Any, **known: Any) -> dict[str, Any]:
+def arguments_of(instance: object, **known: Argument) -> Arguments:
     """The constructor's arguments: those that are `known`, and for the rest the attributes of the same names."""
     names = inspect.signature(type(instance)).parameters
     return {name: known[name] if name in known else getattr(instance, name) for name in names}
 
 
-def saved_arguments(instance: Any) -> dict[str, Any]:
+def saved_arguments(instance: object) -> Arguments:
     return instance.arguments() if hasattr(instance, "arguments") else arguments_of(instance)
 
 

@@ -4,16 +4,21 @@ import numbers
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
 Number = float | Tensor
 
 _AS_IS = nullcontext()
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | complex  # whatever `as_tensor` takes
+Matrix = Union[Tensor, np.ndarray, "sparray", "spmatrix"]
+Indices = Tensor | np.ndarray | Sequence[int]  # positions, or a mask
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -34,13 +39,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value if value.is_floating_point() or value.is_complex() else value.to(widest(value))
 
 
-def as_count(value: Any, name: str, minimum: int = 0) -> int:
+def as_count(value: object, name: str, minimum: int = 0) -> int:
     """A whole number of at least `minimum`."""
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
-    return int(value)
+    count = value.item() if isinstance(value, Tensor) and value.ndim == 0 else value
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {count!r}")
+    return int(count)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -62,7 +66,7 @@ def suits_numpy(tensor: Tensor) -> bool:
     return not watched and real_dtype(tensor.dtype) in (torch.float32, torch.float64)
 
 
-def non_negative(value: Any, name: str, *, finite: bool = True) -> Tensor:
+def non_negative(value: ArrayLike, name: str, *, finite: bool = True) -> Tensor:
     """`as_tensor`, refusing complex, negative and NaN entries."""
     tensor = as_tensor(value, name)
     if tensor.is_complex():

@@ -8,6 +8,7 @@ import torch
 import torchsfp as sfp
 from tests.helpers import close, instance, randn
 from torchsfp import linalg
+from torchsfp.anderson import Anderson
 from torchsfp.kernels import measures, workspace
 from torchsfp.kernels.anderson import anderson_weights
 from torchsfp.kernels.trend import filter_trends
@@ -99,10 +100,12 @@ def test_the_banded_and_the_sparse_interior_point_method():
     close(torch.from_numpy(banded), signal - adjoint @ dual, 1e-6)
 
 
-def test_the_kernels_anderson_weights_give_the_shortest_mixture():
-    steps = randn(5, 30)
-    weights = torch.linalg.solve(steps @ steps.T, torch.ones(5, dtype=steps.dtype))
-    close(torch.from_numpy(anderson_weights(steps.numpy())), weights / weights.sum())
+def test_anderson_s_mixture_in_the_kernels_and_in_torch():
+    steps, images = randn(5, 30), randn(5, 30, seed=1)
+    shortest, weights = torch.linalg.solve(steps @ steps.T, steps.new_ones(5)), anderson_weights(steps.numpy())
+    close(shortest / shortest.sum(), weights)
+    history = Anderson(images[None, -1], steps[None, -1], images.diff(dim=0)[None], steps.diff(dim=0)[None])
+    close(history.extrapolate()[0], weights @ images.numpy(), 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -32,7 +32,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class ADMM(ProximalLayer):
+class ADMM(ProximalLayer[State]):
     """x⁺ = prox_{g/ρ}(y − u), y⁺ = prox_{f/ρ}(x⁺ + u), u⁺ = u + x⁺ − y⁺ (Lou and Yan, 2018, eq. 12).
 
     A dense A is factorised once, for every ρ. Other operators use their closed form if they have one, and else

@@ -17,7 +17,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class DouglasRachford(Layer):
+class DouglasRachford(Layer[State]):
     """Splits the penalty from f and C, so that it needs no joint prox (Moudafi and Gibali, 2018, section 4.1).
 
     The inner steps x ← P_C((x − s(κ∇f(x) − y))/(1 + s)), with s = 1/(κL), approach the prox of κf over C at y. Then

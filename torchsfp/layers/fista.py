@@ -27,7 +27,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class FISTA(ProximalLayer):
+class FISTA(ProximalLayer[State]):
     """x⁺ = prox_{sg}(y − s∇f(y)), y⁺ = x⁺ + (t − 1)/t⁺·(x⁺ − x) (Beck and Teboulle, 2009).
 
     Args:

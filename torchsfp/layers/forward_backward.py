@@ -25,7 +25,7 @@ def descend(x: Tensor, step: Number, gradient: Tensor) -> Tensor:
     return torch.addcmul(x, column(step, x), gradient, value=-1)
 
 
-class ForwardBackward(ProximalLayer):
+class ForwardBackward(ProximalLayer[State]):
     """y = x + β(x − x⁻), then x⁺ = x + ρ(prox(y − s∇f(y)) − x), where classically β = 0 and ρ = 1."""
 
     learnable: ClassVar[tuple[str, ...]] = ("step", "threshold", "alpha", "momentum")

@@ -29,7 +29,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class OMP(Layer):
+class OMP(Layer[State]):
     """Adds the column that best matches the residual, then fits b on all the chosen ones (Pati et al., 1993).
 
     It starts from zero, and rests once it has `sparsity` columns. Columns are compared at unit length, by estimate for

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -67,7 +67,7 @@ class Operator(Batched):
         """Aᴴy, for y of shape `(..., *output_shape)`."""
         return self.rmatvec(self._rows(y, self.output_shape, "y")).unflatten(-1, self.input_shape)
 
-    def _rows(self, value: Any, shape: tuple[int, ...], name: str) -> Tensor:
+    def _rows(self, value: ArrayLike, shape: tuple[int, ...], name: str) -> Tensor:
         rows = flatten(as_tensor(value, name), shape, name)
         self.check_batch(tuple(rows.shape[:-1]), name)
         return rows.to(complex_dtype(rows.dtype)) if self.needs_complex else rows
@@ -314,7 +314,7 @@ def common_dtype(dtypes: Sequence[torch.dtype | None]) -> torch.dtype | None:
     return common
 
 
-def _refresh(operator: Operator, _: Any) -> None:
+def _refresh(operator: Operator, _: object) -> None:
     operator.refresh()
 
 

@@ -1,7 +1,7 @@
 """Whatever users hold as A, as an `Operator`. Other libraries are recognised by their methods, never imported."""
 
 import sys
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -14,8 +14,19 @@ from .dense import Dense
 from .functions import LinearOperator, RealToComplex
 from .sparse import SparseMatrix
 
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator as ScipyOperator
+
 # A matrix, dense or sparse; an `Operator`; or an operator of SciPy, PyLops or deepinv, which share no base class.
 OperatorLike: TypeAlias = Any
+
+
+class Physics(Protocol):
+    """What is used of a deepinv `LinearPhysics`."""
+
+    def A(self, x: Tensor) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor) -> Tensor: ...
 
 
 def as_operator(A: OperatorLike, *, example: Tensor | None = None) -> Operator:
@@ -38,14 +49,14 @@ def as_operator(A: OperatorLike, *, example: Tensor | None = None) -> Operator:
     return Dense(as_tensor(A, "A"))
 
 
-def is_scipy_sparse(value: Any) -> bool:
+def is_scipy_sparse(value: object) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 class HostOperator(Operator):
     """A SciPy or PyLops operator. These work on NumPy arrays, with the batch last."""
 
-    def __init__(self, operator: Any, real_input: bool = False) -> None:
+    def __init__(self, operator: "ScipyOperator", real_input: bool = False) -> None:
         super().__init__(*(int(size) for size in operator.shape))
         self.operator, self.real_input = operator, real_input
         self.is_complex = np.dtype(operator.dtype).kind == "c"
@@ -115,7 +126,7 @@ def _from_host(A: OperatorLike) -> Operator:
     return RealToComplex(lambda x: host.matvec(x.to(complex_dtype(x.dtype))), lambda y: host.rmatvec(y).real, shapes)
 
 
-def _from_physics(physics: Any, example: Tensor | None) -> Operator:
+def _from_physics(physics: Physics, example: Tensor | None) -> Operator:
     # Calling a physics would add noise, and its own norm estimate can stop early, so only A and A_adjoint are used.
     if example is None:
         raise ValueError("a deepinv physics needs b as a tensor (batch, ...), or as_operator(physics, example=b)")

@@ -1,6 +1,6 @@
 """A matrix held in full."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..limits import EXACT_NORM_SIDE
 from ..linalg import multiply
 from ..portable import eigvalsh
-from ..tensors import as_tensor, conjugate, like, nonzero, power, precision, without_autocast
+from ..tensors import ArrayLike, as_tensor, conjugate, like, nonzero, power, precision, without_autocast
 from .base import Operator
 from .onednn import onednn_applies, onednn_is_faster, onednn_linear
 from .ridge import Ridge, SpectralRidge, TrainableRidge
@@ -24,7 +24,7 @@ class Dense(Operator):
     values: Tensor
     Vh: Tensor
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: ArrayLike) -> None:
         shape = tuple(matrix.shape) if hasattr(matrix, "shape") else tuple(as_tensor(matrix, "A").shape)
         if len(shape) < 2 or 0 in shape[-2:]:
             raise ValueError(f"A must have shape (m, n) or (..., m, n) with m, n ≥ 1, got {shape}")

@@ -1,13 +1,16 @@
 """A picture of a bank of filters."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def draw_filters(filters: Tensor, axes: Any) -> None:
+
+def draw_filters(filters: Tensor, axes: "Axes") -> None:
     """Draw `(atoms, channels, *size)` row by row, each to its own scale. Three channels of a picture are colours."""
     values = filters.numpy(force=True).real
     values = values[:, :, values.shape[2] // 2] if values.ndim == 5 else values

@@ -1,10 +1,11 @@
 """A matrix-free operator from one or two functions, and the gradient of a fixed linear map."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 from torch.overrides import TorchFunctionMode
 
 from ..devices import accelerator
@@ -33,14 +34,22 @@ def _is_transformed() -> bool:
     )
 
 
+Value = TypeVar("Value")
+
+
+class _Context(FunctionCtx):
+    adjoint: Function
+    is_complex: bool
+
+
 class _FixedProduct(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, product: tuple[Tensor, Function]) -> Tensor:
+    def forward(ctx: _Context, x: Tensor, product: tuple[Tensor, Function]) -> Tensor:
         (y, ctx.adjoint), ctx.is_complex = product, x.is_complex()
         return y.detach()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor, None]:
         product = ctx.adjoint(gradient.resolve_conj())
         return product if ctx.is_complex else product.real, None
 
@@ -165,10 +174,12 @@ class RealToComplex(LinearOperator):
 class _CopyInferenceTensors(TorchFunctionMode):
     """Autograd refuses the tensors that a function captured under inference mode, but takes their copies."""
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def thawed(value: Any) -> Any:
-            if type(value) in (list, tuple):
+    def __torch_function__(
+        self, function: Callable[..., Value], types: Sequence[type], args: tuple = (), kwargs: dict | None = None
+    ) -> Value:
+        def thawed(value: object) -> object:
+            if type(value) is list or type(value) is tuple:
                 return type(value)(map(thawed, value))
             return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
-        return function(*thawed(args), **{name: thawed(value) for name, value in (kwargs or {}).items()})
+        return function(*map(thawed, args), **{name: thawed(value) for name, value in (kwargs or {}).items()})

@@ -1,7 +1,7 @@
 """An operator whose rows are split over the ranks of `torch.distributed`."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +11,8 @@ from ..linalg import linear_map
 from ..tensors import has_values, real_rows, rows_like
 from .base import Operator
 from .convert import OperatorLike, as_operator
+
+Value = TypeVar("Value")
 
 
 class RowSharded(Operator):
@@ -35,7 +37,7 @@ class RowSharded(Operator):
     no_entries = "A's rows are on several ranks"
     is_collective = True
 
-    def __init__(self, local_rows: OperatorLike, group: Any = None) -> None:
+    def __init__(self, local_rows: OperatorLike, group: "dist.ProcessGroup | None" = None) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("RowSharded needs a process group: call torch.distributed.init_process_group first")
         local, ranks = as_operator(local_rows), _Ranks(group)
@@ -80,7 +82,7 @@ class RowSharded(Operator):
 class _Ranks:
     """The collectives of one group. `sizes` has each rank's number of rows, and `sent` counts the bytes handed over."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
         self.group, self.rank, self.count = group, dist.get_rank(group), dist.get_world_size(group)
         self.sizes: list[int] = []
         self.sent = 0
@@ -88,18 +90,18 @@ class _Ranks:
     def __deepcopy__(self, memo: dict) -> Self:
         return self
 
-    def _call(self, collective: Callable, *arguments: Any) -> None:
+    def _call(self, collective: Callable, *arguments: object) -> None:
         try:
             collective(*arguments, group=self.group)
         except RuntimeError as error:
             raise RuntimeError(f"RowSharded: rank {self.rank} lost another rank, which has failed or left") from error
 
-    def exchange(self, value: Any) -> list[Any]:
-        values = [None] * self.count
+    def exchange(self, value: Value) -> list[Value]:
+        values = [value] * self.count
         self._call(dist.all_gather_object, values, value)
         return values
 
-    def agree(self, facts: dict[str, Any], fault: str | None = None) -> None:
+    def agree(self, facts: dict[str, object], fault: str | None = None) -> None:
         """Raise on every rank, so that none is left waiting."""
         everyone = self.exchange((facts, fault))
         for rank, (theirs, their_fault) in enumerate(everyone):

@@ -1,14 +1,19 @@
 """A sparse matrix, held as plain tensors so that it copies, moves and saves like any other."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
-from ..tensors import as_tensor, has_values, inner, like, suits_numpy, without_autocast
+from ..storable import Arguments
+from ..tensors import ArrayLike, as_tensor, has_values, inner, like, suits_numpy, without_autocast
 from .base import Operator
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 Compressed = tuple[Tensor, Tensor, Tensor]
 
@@ -27,9 +32,9 @@ class SparseMatrix(Operator):
     other_pointers: Tensor | None
     other_indices: Tensor
     other_values: Tensor
-    _views: tuple[Any, Any] | None = None  # A and Aᵀ for SciPy, on the same memory
+    _views: "tuple[sparray, sparray] | None" = None  # A and Aᵀ for SciPy, on the same memory
 
-    def __init__(self, matrix: Any, *, copy: bool = True) -> None:
+    def __init__(self, matrix: "Tensor | sparray | spmatrix", *, copy: bool = True) -> None:
         if len(matrix.shape) != 2:
             raise ValueError(f"a sparse A must have shape (m, n), got {tuple(matrix.shape)}")
         super().__init__(*matrix.shape)
@@ -59,10 +64,10 @@ class SparseMatrix(Operator):
     def dtype(self) -> torch.dtype:
         return self.values.dtype
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"matrix": self.to_scipy()}
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> "sparray":
         import scipy.sparse
 
         build = scipy.sparse.csc_array if self.by_columns else scipy.sparse.csr_array
@@ -161,17 +166,24 @@ class SparseMatrix(Operator):
         return _Product.apply(x, self.values, self, transposed)
 
 
+class _Context(FunctionCtx):
+    A: SparseMatrix
+    transposed: bool
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+
 class _Product(torch.autograd.Function):
     """A sparse product whose backward pass uses the stored transpose and builds nothing dense."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, values: Tensor, A: SparseMatrix, transposed: bool) -> Tensor:
+    def forward(ctx: _Context, x: Tensor, values: Tensor, A: SparseMatrix, transposed: bool) -> Tensor:
         ctx.A, ctx.transposed = A, transposed
         ctx.save_for_backward(x)
         return A.product(x, transposed)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor | None, ...]:
         A, (x,) = ctx.A, ctx.saved_tensors
         for_x = for_values = None
         if ctx.needs_input_grad[0]:
@@ -197,7 +209,7 @@ class Centred(Operator):
     is_matrix = True
     direction: Tensor
 
-    def __init__(self, matrix: Any, direction: Any) -> None:
+    def __init__(self, matrix: "sparray | spmatrix", direction: ArrayLike) -> None:
         super().__init__(*matrix.shape)
         self.matrix = SparseMatrix(matrix)
         self.register_data("direction", direction, dims=1)

@@ -1,16 +1,18 @@
 """Operators that only scale or move entries: the identity, a selection, a stack and a repetition."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..batched import Group
 from ..linalg import multiply
-from ..tensors import as_count, broadcast_shape, column
+from ..storable import Arguments
+from ..tensors import Indices, as_count, broadcast_shape, column
 from .base import Operator
-from .convert import as_operator
+from .convert import OperatorLike, as_operator
 from .products import Products
 from .ridge import Ridge, SpectralRidge, TrainableRidge
 
@@ -30,7 +32,7 @@ class Identity(Operator):
     rmatvec = matvec  # type: ignore[assignment]
 
 
-def is_mask(index: Any, size: int) -> bool:
+def is_mask(index: Tensor | np.ndarray, size: int) -> bool:
     """Whether a tensor or an array has a 0 or a 1 for each of `size` entries. Under three, integers are positions."""
     if tuple(index.shape) != (size,):
         return False
@@ -42,7 +44,7 @@ class Select(Operator):
 
     index: Tensor
 
-    def __init__(self, index: Any, size: int) -> None:
+    def __init__(self, index: Indices, size: int) -> None:
         index = torch.as_tensor(index)
         if is_mask(index, size):
             index = index.nonzero().squeeze(-1)
@@ -72,7 +74,7 @@ class Select(Operator):
 class Stack(Operator):
     """x ↦ (A₁x, A₂x, …), from a list of operators or matrices with equally many columns."""
 
-    def __init__(self, operators: Sequence[Any]) -> None:
+    def __init__(self, operators: Sequence[OperatorLike]) -> None:
         blocks = [as_operator(block) for block in operators]
         if len({block.shape[1] for block in blocks}) != 1:
             raise ValueError(f"stacked operators need equally many columns, got {[block.shape for block in blocks]}")
@@ -80,7 +82,7 @@ class Stack(Operator):
         super().__init__(sum(self.sizes), blocks[0].input_shape)
         self.operators = Group(blocks)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"operators": list(self.operators)}
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ class Repeated(Operator):
     `GroupL1(weight, count)` then makes the vectors share their support.
     """
 
-    def __init__(self, operator: Any, count: int) -> None:
+    def __init__(self, operator: OperatorLike, count: int) -> None:
         operator, count = as_operator(operator), as_count(count, "count", 1)
         super().__init__((*operator.output_shape, count), (*operator.input_shape, count))
         self.operator, self.count, self.frame_bound = operator, count, operator.frame_bound

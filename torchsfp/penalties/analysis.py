@@ -1,7 +1,7 @@
 """Penalties on a linear transform of x, which have no closed prox."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -91,7 +91,7 @@ class AnalysisPenalty(Penalty):
         return torch.zeros_like(self.analyse(x.detach()))
 
     def constrained_prox(
-        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Any
+        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         assert memory is not None
         size = column(step, x)

@@ -1,14 +1,14 @@
 """The interface of a penalty, and the L1 norm, which any other may start from."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ..sets import Box, L1Ball, L2Ball, Resolvent, Set, Simplex, Sparse
 from ..tensors import ArrayLike, Number, column, inner, length, like, modulus, non_negative, soft_threshold
-from .slopes import Slopes, charge, weighted
+from .slopes import Slopes, weighted, weighted_sum
 
 _INNER_STEPS = 5
 
@@ -90,7 +90,7 @@ class Penalty(Resolvent):
         """Whether `prox_within` is exact for this constraint."""
         return False
 
-    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
+    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Tensor) -> Tensor:
         return C.project(self.prox(x, step, **overrides))
 
     def new_memory(self, x: Tensor, C: Set | None) -> Tensor | None:
@@ -98,7 +98,7 @@ class Penalty(Resolvent):
         return None if C is None or self.has_closed_prox(C) else torch.zeros_like(x)
 
     def constrained_prox(
-        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Any
+        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         """The prox of g plus the constraint C, and the memory for the next call.
 
@@ -143,7 +143,7 @@ class L1(Penalty):
     def forward(self, x: Tensor) -> Tensor:
         if self.entry_weights is None:
             return like(self.weight, x) * modulus(x).sum(-1)
-        return charge(self.threshold(x, 1.0), x.abs())
+        return weighted_sum(self.threshold(x, 1.0), x.abs())
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
         return soft_threshold(x, self.threshold(x, step))
@@ -155,7 +155,7 @@ class L1(Penalty):
         return isinstance(C, Box | Sparse) or (isinstance(C, L1Ball | L2Ball) and C.about_origin)
 
     def constrained_prox(
-        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Any
+        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         inside, normal = super().constrained_prox(x, step, C, memory, **overrides)
         if type(self) is not L1 or type(C) is not Simplex or self.entry_weights is None:

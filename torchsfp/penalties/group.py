@@ -1,17 +1,18 @@
 """The group lasso (Yuan and Lin, 2006), and its L1 − αL2 form."""
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..sets import L2Ball, NonNegative, Set
-from ..tensors import ArrayLike, Number, as_count, column, has_values, like, non_negative, nonzero, norm
+from ..storable import Arguments
+from ..tensors import ArrayLike, Indices, Number, as_count, column, has_values, like, non_negative, nonzero, norm
 from .base import Penalty, largest_share
 from .l1_minus_l2 import shrink_and_lengthen
-from .slopes import Groups, Slopes, charge, weighted
+from .slopes import Groups, Slopes, weighted, weighted_sum
 
 
 class GroupL1(Penalty):
@@ -33,7 +34,12 @@ class GroupL1(Penalty):
     alpha: Tensor | None
 
     def __init__(
-        self, weight: ArrayLike, groups: Any, *, group_weights: ArrayLike | None = None, alpha: ArrayLike = 0.0
+        self,
+        weight: ArrayLike,
+        groups: int | Indices | Sequence[str],
+        *,
+        group_weights: ArrayLike | None = None,
+        alpha: ArrayLike = 0.0,
     ) -> None:
         super().__init__(weight)
         self.size, self.count, labels = 0, 0, None
@@ -53,7 +59,7 @@ class GroupL1(Penalty):
         self.convex = has_values(alpha) and not alpha.requires_grad and not alpha.any()
         self.register_data("alpha", None if self.convex else alpha, dims=0)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         groups, alpha = self.size or self.labels, 0.0 if self.alpha is None else self.alpha
         return {"weight": self.weight, "groups": groups, "group_weights": self.group_weights, "alpha": alpha}
 
@@ -78,7 +84,7 @@ class GroupL1(Penalty):
 
     def forward(self, x: Tensor) -> Tensor:
         slopes = self.slopes(x.shape[-1])
-        value = charge(slopes.costs(x), slopes.sizes(x))
+        value = weighted_sum(slopes.costs(x), slopes.sizes(x))
         return value if self.alpha is None else value - like(self.weight * self.alpha, x) * norm(x).squeeze(-1)
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
@@ -93,7 +99,7 @@ class GroupL1(Penalty):
     def has_closed_prox(self, C: Set) -> bool:
         return isinstance(C, NonNegative) or (self.convex and isinstance(C, L2Ball) and C.about_origin)
 
-    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
+    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Tensor) -> Tensor:
         return self.prox(x.relu(), step) if isinstance(C, NonNegative) else C.project(self.prox(x, step))
 
     def strength(self, x: Tensor, step: Tensor) -> Tensor:

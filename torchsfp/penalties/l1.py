@@ -38,7 +38,7 @@ class ElasticNet(Penalty):
 
 
 class Separable(L1):
-    """Any convex `Slopes` without groups, as a penalty. A problem with rescaled columns has one."""
+    """A convex `Slopes` without groups, as a penalty. A problem with rescaled columns has one."""
 
     ridge: Tensor
 

@@ -1,7 +1,5 @@
 """L1 − αL2, with the closed-form prox of Lou and Yan (2018)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -43,7 +41,7 @@ class L1MinusL2(Penalty):
     def has_closed_prox(self, C: Set) -> bool:
         return isinstance(C, NonNegative)
 
-    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
+    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Tensor) -> Tensor:
         threshold = self.threshold(x, step)
         alpha = overrides.get("alpha")
         return shrink_and_lengthen(x - threshold, column(self.alpha if alpha is None else alpha, x), threshold)

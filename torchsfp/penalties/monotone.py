@@ -1,7 +1,5 @@
 """A monotone operator that need not be the gradient of anything."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -16,7 +14,7 @@ class MonotoneLinear(Resolvent):
     matrix: Tensor
     offset: Tensor
 
-    def __init__(self, matrix: Any, offset: ArrayLike = 0.0) -> None:
+    def __init__(self, matrix: ArrayLike, offset: ArrayLike = 0.0) -> None:
         super().__init__()
         self.register_data("matrix", matrix, dims=2)
         self.register_data("offset", offset, dims=1)

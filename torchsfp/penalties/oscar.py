@@ -1,6 +1,6 @@
 """OSCAR (Bondell and Reich, 2008), a sorted L1 norm that pulls entries to equal sizes."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ class OSCAR(Penalty):
     def has_closed_prox(self, C: Set) -> bool:
         return isinstance(C, NonNegative | Simplex) or (isinstance(C, L1Ball | L2Ball) and C.about_origin)
 
-    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Any) -> Tensor:
+    def prox_within(self, C: Set, x: Tensor, step: Number, **overrides: Tensor) -> Tensor:
         if isinstance(C, Simplex):  # adding a constant moves nothing there, and this one keeps every entry above zero
             x = x - x.amin(-1, keepdim=True) + column(step, x) * self.rank_weights(x)[..., :1]
         return C.project(self.prox(x.relu() if isinstance(C, NonNegative) else x, step))

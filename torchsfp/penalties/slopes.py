@@ -68,6 +68,6 @@ def weighted(factor: Tensor, entries: Tensor | None) -> Tensor:
     return torch.where(entries.isinf(), math.inf, factor * entries.nan_to_num(math.nan, 0))
 
 
-def charge(costs: Tensor, sizes: Tensor) -> Tensor:
+def weighted_sum(costs: Tensor, sizes: Tensor) -> Tensor:
     """Σ costs·sizes, where an infinite cost is free at size zero."""
     return (torch.where(costs.isinf() & (sizes == 0), 0, costs) * sizes).sum(-1)

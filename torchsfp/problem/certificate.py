@@ -12,7 +12,7 @@ from ..tensors import column, inner, length, magnitude, nonzero, precision, rati
 from .form import Form, describe
 from .gap import form_gap, outside
 from .problem import Problem
-from .rows import has_separate_rows, row_emphasis, row_violation
+from .rows import has_separate_rows, row_scaling, row_violation
 
 Refine = Callable[[Tensor], Tensor]
 
@@ -170,11 +170,11 @@ def _stationarity(
     feasibility = feasibility.maximum(precision(x) * (residual > 0))
     if problem.C is not None:
         feasibility = feasibility.maximum(ratio(length(x - problem.C.project(x)), size))
-    orthogonality = ratio(length(moves * emphasis(problem, x)) + unsettled, step * norm * residual)
+    orthogonality = ratio(length(moves * column_scaling(problem, x)) + unsettled, step * norm * residual)
     if not problem.least_squares and not problem.constrained:
         feasibility = by_rows(problem, x, dual, nearest, feasibility)
         if (orthogonality < _NEAR).any():
-            orthogonality = orthogonality * row_emphasis(problem, x, dual).where(orthogonality < _NEAR, 1)
+            orthogonality = orthogonality * row_scaling(problem, x, dual).where(orthogonality < _NEAR, 1)
         if problem.penalty is None and problem.convex:
             return feasibility, orthogonality
     return torch.where(acting, balance, feasibility.minimum(orthogonality)), never
@@ -188,7 +188,7 @@ def by_rows(problem: Problem, x: Tensor, excess: Tensor, nearest: Tensor, overal
     return overall.maximum(row_violation(problem, x, excess, nearest).where(near, 0).clamp(max=_NEAR))
 
 
-def emphasis(problem: Problem, x: Tensor) -> Tensor:
+def column_scaling(problem: Problem, x: Tensor) -> Tensor:
     """A factor for each entry's move, so that a short column's is not hidden beside a long one's."""
     columns = problem.A.column_norms(x)
     return torch.where(columns > 0, columns.amax(-1, keepdim=True) / (_ALIKE * columns), 1).clamp(min=1)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,13 +11,15 @@ from ..operators import Scaled, Select, Stack, as_operator
 from ..operators.convert import OperatorLike
 from ..penalties import L1, L1MinusL2, Penalty
 from ..sets import Point, Product, Set
-from ..tensors import ArrayLike, as_tensor, column, length, nonzero, norm, precision
+from ..tensors import ArrayLike, Indices, as_tensor, column, length, nonzero, norm, precision
 from .form import describe, is_orthant
 from .problem import Problem
 
+Constraint = tuple[Indices | slice, Set | ArrayLike] | tuple[Indices | slice, Set | ArrayLike, float]
+
 
 def multiple_sets(
-    A: OperatorLike, constraints: Sequence[tuple[Any, ...]], *, C: Set | None = None, penalty: Penalty | None = None
+    A: OperatorLike, constraints: Sequence[Constraint], *, C: Set | None = None, penalty: Penalty | None = None
 ) -> Problem:
     """The multiple-sets problem, with f(x) = Σⱼ weightⱼ·½dist²((Ax)[rowsⱼ], Qⱼ).
 
@@ -32,7 +33,7 @@ def multiple_sets(
     for constraint in constraints:
         if len(constraint) not in (2, 3):
             raise ValueError(f"a constraint is (rows, Q) or (rows, Q, weight), got {len(constraint)} items")
-        rows, Q, weight = (*constraint, 1.0)[:3]
+        rows, Q, weight = constraint if len(constraint) == 3 else (*constraint, 1.0)
         if not 0 < weight < math.inf:
             raise ValueError(f"a constraint's weight must be positive and finite, got {weight}")
         scales.append(math.sqrt(weight))

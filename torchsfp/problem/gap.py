@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..penalties.slopes import charge
+from ..penalties.slopes import weighted_sum
 from ..portable import cumsum
 from ..tensors import Number, column, inner, length, magnitude, precision, ratio
 from .form import Form
@@ -73,7 +73,11 @@ def form_gap(
     unbounded = excess * free
     unbounded_term = (magnitude((unbounded / columns).nan_to_num(0)) * reach).nan_to_num(0, math.inf)
     value = (
-        charge(costs, sizes) - scale * inner(correlation, offset) + box_term + inner(unbounded, sizes) + unbounded_term
+        weighted_sum(costs, sizes)
+        - scale * inner(correlation, offset)
+        + box_term
+        + inner(unbounded, sizes)
+        + unbounded_term
     )
     gap = residual.lerp(apart, scale).square() / 2 + value.relu()
     return gap.amin(0) if boxed else gap
@@ -99,7 +103,7 @@ def _within_sum(
     filled = cumsum(room.gather(-1, order)).minimum(budget)
     share = filled.diff(dim=-1, prepend=torch.zeros_like(filled[..., :1]))
     best = torch.where((share > 0) & (gain != 0), gain * share, 0).sum(-1)
-    return (best + charge(costs, offset.abs()) - inner(correlation, offset)).relu()
+    return (best + weighted_sum(costs, offset.abs()) - inner(correlation, offset)).relu()
 
 
 def outside(form: Form, x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The problem: minimise ½dist²(Ax, Q) + g(x) over x in C."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ from ..tensors import (
     widest,
 )
 
+Part = TypeVar("Part", bound=Set | None)
+
 
 class Problem(Batched):
     """Minimise f(x) + penalty(x) over x in C, where f(x) = ½dist²(Ax, Q).
@@ -49,7 +51,7 @@ class Problem(Batched):
     def __init__(
         self,
         A: OperatorLike,
-        Q: Any,
+        Q: Set | ArrayLike,
         C: Set | None = None,
         *,
         penalty: Penalty | None = None,
@@ -163,7 +165,7 @@ class Problem(Batched):
         residual = self.residual(x)
         return value + (0 if self.constrained else 0.5) * inner(residual, residual)
 
-    def prox(self, x: Tensor, step: Number, memory: Tensor | None, **overrides: Any) -> tuple[Tensor, Tensor | None]:
+    def prox(self, x: Tensor, step: Number, memory: Tensor | None, **overrides: Tensor) -> tuple[Tensor, Tensor | None]:
         """The prox of the penalty and C together, and its memory (see `Penalty.constrained_prox`)."""
         penalty, C = self.penalty, self.C
         if penalty is None:
@@ -222,7 +224,7 @@ class Problem(Batched):
         return x.reshape(*batch, *self.A.input_shape)
 
 
-def _on_flat_rows(part: Any, shape: tuple[int, ...]) -> Any:
+def _on_flat_rows(part: Part, shape: tuple[int, ...]) -> Part:
     """A set whose centre or bounds were given in the natural shape of a sample."""
     if len(shape) < 2 or shape[-1] in (1, math.prod(shape)) or not isinstance(part, Set):
         return part
@@ -240,7 +242,7 @@ class SplitProblem(Problem):
     accepts = Resolvent
     roles = ("U", "T")
 
-    def __init__(self, A: OperatorLike, *, T: Resolvent | None, U: Any) -> None:
+    def __init__(self, A: OperatorLike, *, T: Resolvent | None, U: Resolvent | ArrayLike) -> None:
         super().__init__(A, U, T)  # type: ignore[arg-type]
 
     def excess(self, image: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def row_violation(problem: Problem, x: Tensor, excess: Tensor, nearest: Tensor) 
     return ratio((_pooled(Q, excess) - _ROUNDING * precision(x) * terms).relu(), units).amax(-1)
 
 
-def row_emphasis(problem: Problem, x: Tensor, excess: Tensor) -> Tensor:
+def row_scaling(problem: Problem, x: Tensor, excess: Tensor) -> Tensor:
     """A factor on ‖Aᴴr‖/(‖A‖‖r‖), which is small for no good reason if the residual r lies in short rows."""
     norms = problem.A.row_norms(x)
     shares = torch.where(norms > 0, _ALIKE * norms / norms.amax(-1, keepdim=True), 1).clamp(max=1)

@@ -34,8 +34,8 @@ class Intersection(Set):
             member.check_size(size, role)
 
     def bounds(self) -> Bounds | None:
-        members = [member.bounds() for member in self.sets]
-        if None in members or len(sums := [member for member in members if member.has_sum]) > 1:
+        members = [bounds for member in self.sets if (bounds := member.bounds()) is not None]
+        if len(members) < len(list(self.sets)) or len(sums := [member for member in members if member.has_sum]) > 1:
             return None
         lowers, uppers = ([side for member in members if (side := member[end]) is not None] for end in (0, 1))
         home = next((side for side in lowers + uppers if not side.is_cpu), None)
@@ -85,8 +85,8 @@ class Product(Set):
             member.check_size(block, role)
 
     def point(self) -> Tensor | None:
-        points = [member.point() for member in self.sets]
-        if any(point is None for point in points):
+        points = [point for member in self.sets if (point := member.point()) is not None]
+        if len(points) < len(self.sizes):
             return None
         blocks = zip(points, self.sizes, self.scales, strict=True)
         return torch.cat([(scale * point).expand(*self.batch_shape, size) for point, size, scale in blocks], -1)

@@ -1,12 +1,10 @@
 """Non-convex sets that limit how many entries may do something."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..portable import cumsum
-from ..tensors import as_count, largest, like, widest
+from ..tensors import ArrayLike, as_count, largest, like, widest
 from .base import Set
 
 
@@ -41,7 +39,7 @@ class DoseVolume(Set):
     bound: Tensor
     volumes: Tensor | None
 
-    def __init__(self, bound: Any, count: float, *, upper: bool = True, volumes: Any = None) -> None:
+    def __init__(self, bound: ArrayLike, count: float, *, upper: bool = True, volumes: ArrayLike | None = None) -> None:
         super().__init__()
         if not count >= 0:
             raise ValueError(f"count must be non-negative, got {count}")

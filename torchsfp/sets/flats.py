@@ -1,7 +1,5 @@
 """Sets cut out by linear equations and inequalities."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -39,7 +37,7 @@ class Affine(Set):
     target: Tensor
     inverse: Tensor | None
 
-    def __init__(self, matrix: Any, target: ArrayLike) -> None:
+    def __init__(self, matrix: ArrayLike, target: ArrayLike) -> None:
         super().__init__()
         self.register_data("matrix", matrix, dims=2)
         self.register_data("target", target, dims=1)

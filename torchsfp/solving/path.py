@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -20,6 +20,9 @@ from .methods.base import Start
 from .solution import Outcome, Solution, merge
 from .solve import check_arguments, default_tol, remedy_for, valid_rows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Path(Solution):
@@ -27,7 +30,7 @@ class Path(Solution):
 
     weights: Tensor
 
-    def plot(self, sample: int = 0, axes: Any = None) -> Any:
+    def plot(self, sample: int = 0, axes: "Axes | None" = None) -> "Axes":
         """Draw each entry of one sample's x against the weight, and return the Matplotlib axes."""
         if axes is None:
             from matplotlib import pyplot

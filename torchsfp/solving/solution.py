@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor
 
-from ..batched import Rows, map_state
+from ..batched import Rows, map_state, zip_states
 from ..penalties import Penalty
 from ..problem import Iterate
 from ..tensors import like, precision
@@ -105,10 +105,19 @@ class Solution:
         return f"Solution(x of shape {tuple(self.x.shape)}, {self.summary()})"
 
 
+class PerSample(TypedDict):
+    status: Tensor
+    iterations: Tensor
+    objective: Tensor
+    residual: Tensor
+    gap: Tensor
+    optimality: Tensor
+
+
 class Outcome(NamedTuple):
     """A method's result on a flat batch. `step` is the one that its fixed points belong to, if that matters."""
 
-    iterate: Any
+    iterate: Iterate
     step: Tensor | None
     status: Tensor
     iterations: Tensor
@@ -124,9 +133,9 @@ class Outcome(NamedTuple):
         status = torch.full_like(blank, Status.INVALID, dtype=torch.int64)
         return cls(Iterate(torch.full_like(x, math.nan)), None, status, status * 0, blank, blank, blank, blank)
 
-    def per_sample(self, batch: tuple[int, ...]) -> dict[str, Any]:
+    def per_sample(self, batch: tuple[int, ...]) -> PerSample:
         """The fields that a `Solution` has for each sample, in the batch's shape."""
-        return {name: getattr(self, name).reshape(batch) for name in self._fields[2:]}
+        return cast(PerSample, {name: getattr(self, name).reshape(batch) for name in self._fields[2:]})
 
     def rows(self, index: Rows) -> "Outcome":
         return map_state(lambda tensor: tensor[index], self)
@@ -146,16 +155,12 @@ class Outcome(NamedTuple):
     def updated(self, rows: Tensor, other: "Outcome", where: Tensor | None = None) -> "Outcome":
         """A copy with `other` in the given rows, or in those of them that `where` marks. It keeps what both have."""
 
-        def combine(old: Any, new: Any) -> Any:
-            if isinstance(old, tuple):
-                return type(old)(*(combine(*fields) for fields in zip(old, new, strict=True)))
-            if old is None or new is None:
-                return None
+        def combine(old: Tensor, new: Tensor) -> Tensor:
             if where is not None:
                 new = torch.where(where.reshape(-1, *[1] * (new.ndim - 1)), new, old[rows])
             return old.index_copy(0, rows, new)
 
-        return combine(self, other)
+        return zip_states(combine, self, other)
 
     @classmethod
     def judged(
@@ -175,12 +180,8 @@ class Outcome(NamedTuple):
 def merge(pieces: list[tuple[Tensor, Outcome]], size: int) -> Outcome:
     """One outcome for `size` samples, from outcomes for the listed rows. Rows in no piece are marked invalid."""
 
-    def combine(parts: list[Any]) -> Any:
+    def combine(*parts: Tensor) -> Tensor:
         first = parts[0]
-        if isinstance(first, tuple):
-            return type(first)(*(combine(list(fields)) for fields in zip(*parts, strict=True)))
-        if first is None:
-            return None
         whole = first.new_empty(size, *first.shape[1:])
         if missing is not None:
             whole[missing] = math.nan if whole.is_floating_point() or whole.is_complex() else 0
@@ -192,7 +193,7 @@ def merge(pieces: list[tuple[Tensor, Outcome]], size: int) -> Outcome:
     if len(pieces) == 1 and len(covered) == size:
         return pieces[0][1]
     missing = None if len(covered) == size else covered.new_ones(size, dtype=torch.bool).index_fill(0, covered, False)
-    outcome = combine([piece for _, piece in pieces])
+    outcome = zip_states(combine, *(piece for _, piece in pieces))
     if missing is not None:
         outcome.status[missing] = Status.INVALID
     return outcome

@@ -23,7 +23,7 @@ from .primal_dual_steps import (
 )
 
 
-class PrimalDual(Layer):
+class PrimalDual(Layer[State]):
     """x⁺ = x − M⁻¹Kᴴy, y⁺ = prox_{σh*}(y + σK(2x⁺ − x)), over-relaxed (Chambolle and Pock, 2011).
 
     K stacks A, the transform D of a penalty such as `TotalVariation`, and the identity for C or any other penalty. So

@@ -46,7 +46,7 @@ class State(NamedTuple):
     age: Tensor
 
 
-class AdaptivePursuit(Layer):
+class AdaptivePursuit(Layer[State]):
     """Minimises a norm g within ‖Ax − b‖ ≤ σ, by FISTA on ½‖Ax − b‖² + t·g(x) while t ← t·(σ/‖Ax − b‖)^0.3.
 
     The step follows A's curvature along the last move, which on sparse moves is far below ‖A‖². Extrapolated residuals

@@ -2,5 +2,6 @@
 
 from .layer import Layer, counter
 from .parameters import Setting
+from .state import LayerState
 
-__all__ = ["Layer", "Setting", "counter"]
+__all__ = ["Layer", "LayerState", "Setting", "counter"]

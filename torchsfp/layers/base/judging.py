@@ -1,14 +1,15 @@
 """What counts as a layer's solution."""
 
-from typing import Any
+from typing import Any, Generic
 
 from torch import Tensor
 
 from ...problem import Certificate, Iterate, Problem, certify, fixed_point
 from ...tensors import length
+from .state import StateT
 
 
-class Judged:
+class Judged(Generic[StateT]):
     """The defaults suit any layer that solves the problem as stated."""
 
     @property
@@ -20,15 +21,15 @@ class Judged:
         """The problem whose solutions are the layer's fixed points, near x."""
         return problem
 
-    def iterate(self, state: Any, problem: Problem) -> Any:
+    def iterate(self, state: StateT, problem: Problem) -> Any:
         """The unknowns in a state, as a named tuple of per-sample tensors with x first."""
         return Iterate(state.x, getattr(state, "memory", None))
 
-    def position(self, state: Any) -> Tensor:
+    def position(self, state: StateT) -> Tensor:
         """What must stop moving for the iteration to count as stalled."""
         return state.x
 
-    def prox_step(self, state: Any) -> Tensor | None:
+    def prox_step(self, state: StateT) -> Tensor | None:
         """The step that the layer's fixed points belong to, if it is not 1/L."""
         return None
 
@@ -36,7 +37,7 @@ class Judged:
         """What the layer minimises, and dist(Ax, Q)."""
         return self.target(problem, x).objective(x), length(problem.residual(x))
 
-    def certify(self, state: Any, problem: Problem) -> Certificate:
+    def certify(self, state: StateT, problem: Problem) -> Certificate:
         return certify(self.target(problem, state.x), self.iterate(state, problem), self.prox_step(state))
 
     def fixed_point(self, iterate: Any, problem: Problem, step: Tensor | None) -> Any:

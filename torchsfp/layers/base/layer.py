@@ -1,6 +1,6 @@
 """The interface of a layer."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,9 +9,10 @@ from ...problem import Problem, SplitProblem
 from ...tensors import real_dtype
 from .judging import Judged
 from .parameters import Tunable
+from .state import StateT
 
 
-class Layer(Judged, Tunable):
+class Layer(Judged[StateT], Tunable):
     """One iteration of an algorithm.
 
     A subclass writes two methods, `start` and `forward`. The rest has defaults: `Tunable` holds its parameters, each a
@@ -22,18 +23,18 @@ class Layer(Judged, Tunable):
     takes_resolvents: ClassVar[bool] = False
     takes_constrained: ClassVar[bool] = False
 
-    def start(self, problem: Problem, x: Tensor) -> Any:
+    def start(self, problem: Problem, x: Tensor) -> StateT:
         """The first state: a named tuple with a field `x`.
 
         Each tensor in it has the batch first, or is shared: a scalar, or with 1 as its first dimension.
         """
         raise NotImplementedError
 
-    def forward(self, state: Any, problem: Problem) -> Any:
+    def forward(self, state: StateT, problem: Problem) -> StateT:
         """The next state."""
         raise NotImplementedError
 
-    def init(self, problem: Problem, x0: Tensor | None = None) -> Any:
+    def init(self, problem: Problem, x0: Tensor | None = None) -> StateT:
         """The state before the first iteration, at x0 or zero."""
         return self.start(problem, problem.zeros() if x0 is None else x0)
 

@@ -12,7 +12,7 @@ from ...errors import ParameterWarning, warn
 from ...problem import Problem
 from ...renamed import PARAMETERS
 from ...schedules import Schedule, Table
-from ...storable import arguments_of
+from ...storable import Arguments, arguments_of
 from ...tensors import Number, as_tensor, has_values
 
 Setting = float | Tensor | Sequence[float] | Schedule | None
@@ -32,7 +32,7 @@ class Tunable(Module):
         self.corrections = nn.ParameterDict()
         self.learned: tuple[str, ...] = ()
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         """The constructor's arguments, for saving."""
         return arguments_of(self, **self.settings)
 
@@ -45,10 +45,10 @@ class Tunable(Module):
                 self.corrections[name] = nn.Parameter(torch.zeros(()))
                 self.learned = (*self.learned, name)
 
-    def value(self, name: str, default: Any, k: Tensor) -> Any:
+    def value(self, name: str, default: Number, k: Tensor) -> Any:
         """A parameter at iteration k: its setting or else `default`, with the learned correction."""
-        value: Any = self.settings.get(name)
-        value = default if value is None else value(k) if callable(value) else value
+        setting = self.settings.get(name)
+        value = default if setting is None else setting(k) if callable(setting) else setting
         if name not in self.learned:
             return value
         correction = self.corrections[name]
@@ -87,7 +87,7 @@ class Tunable(Module):
                 state_dict[f"{prefix}corrections.{name}"] = state_dict.pop(f"{prefix}corrections.{old}")
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         if (learned := tuple(map(self._current_name, self.learned))) != self.learned:
             self.corrections = nn.ParameterDict(list(zip(learned, self.corrections.values(), strict=True)))
@@ -109,7 +109,7 @@ def _as_setting(name: str, setting: Setting) -> float | Schedule | None:
     return _as_number(name, setting)
 
 
-def _as_number(name: str, value: Any) -> float:
+def _as_number(name: str, value: float | Tensor | Sequence[float]) -> float:
     if getattr(value, "requires_grad", False):
         raise ValueError(f"{name} requires a gradient: to train it, use Unrolled(..., learn=({name!r},))")
     if getattr(value, "ndim", 0) or isinstance(value, Sequence):

@@ -1,7 +1,7 @@
 """The backward half of a step, shared by every layer that applies the problem's prox."""
 
 import inspect
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor, nn
 
@@ -9,6 +9,8 @@ from ...penalties import L1, L1MinusL2, Penalty
 from ...problem import Problem
 from ...tensors import Number, as_tensor, inner
 from .layer import Layer
+from .parameters import Setting
+from .state import StateT, SteppedState
 
 
 class Thresholds(NamedTuple):
@@ -19,12 +21,12 @@ class Thresholds(NamedTuple):
     upper: Tensor
 
 
-class ProximalLayer(Layer):
+class ProximalLayer(Layer[StateT]):
     """A layer with the parameters `threshold`, a factor on the penalty, and `alpha`, which replaces the penalty's."""
 
     prox: nn.Module | None
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, **settings: Setting) -> None:
         super().__init__(**settings)
         self.prox, self.prox_takes_threshold = None, False
 
@@ -46,7 +48,7 @@ class ProximalLayer(Layer):
         if self.prox is not None and (problem.C is not None or penalty is None):
             raise ValueError("a custom prox needs a penalty for its weight, and must impose any C itself")
 
-    def overrides(self, problem: Problem, k: Tensor) -> dict[str, Any]:
+    def overrides(self, problem: Problem, k: Tensor) -> dict[str, Tensor]:
         if not self.varies("alpha"):
             return {}
         assert isinstance(problem.penalty, L1MinusL2)
@@ -87,8 +89,9 @@ class ProximalLayer(Layer):
             return misfit
         return misfit + self.value("threshold", 1.0, k) * problem.penalty(x, **self.overrides(problem, k))
 
-    def prox_step(self, state: Any) -> Tensor | None:
-        return as_tensor(self.value("step", state.step, state.k), "step")
+    def prox_step(self, state: StateT) -> Tensor | None:
+        stepped = cast(SteppedState, state)
+        return as_tensor(self.value("step", stepped.step, stepped.k), "step")
 
 
 def with_alpha(penalty: Penalty | None) -> Penalty | None:

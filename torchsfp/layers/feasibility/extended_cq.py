@@ -9,10 +9,10 @@ from torch import Tensor
 from ...problem import Problem
 from ...tensors import Number, column
 from ..base import Setting
-from .split import SplitLayer, State, resolve, smoothed_gradient, split_step
+from .split import SplitGradientLayer, State, resolve, smoothed_gradient, split_step
 
 
-class ExtendedCQ(SplitLayer):
+class ExtendedCQ(SplitGradientLayer):
     """w = x − s(1 − a)∇f(x), x⁺ = (w + sa·P_C(w))/(1 + sa).
 
     Args:
@@ -73,7 +73,7 @@ class TightFrameCQ(ExtendedCQ):
         return w - column(step / smoothing, x) * smoothed_gradient(problem, w, smoothing)
 
 
-class SplitForwardBackward(SplitLayer):
+class SplitForwardBackward(SplitGradientLayer):
     """x⁺ = J^T_s(x − (s/λ)·Aᴴ(I − J^U_λ)Ax), which smooths U alone. For sets it is CQ.
 
     Args:

@@ -19,7 +19,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class ModifiedCQ(Layer):
+class ModifiedCQ(Layer[State]):
     """An extragradient step on half-spaces that contain C and Q (Qu and Xiu, 2005).
 
     Each `LevelSet` is replaced by its linearisation at x, or at Ax. With x̄ = P_C(x − s∇f(x)), each sample shrinks s

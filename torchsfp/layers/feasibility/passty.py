@@ -23,7 +23,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class Passty(SplitLayer):
+class Passty(SplitLayer[State]):
     """x⁺ = J^T_λ(J^U_λ(x)), for A = I (Passty, 1979).
 
     With a fixed λ it solves the problem with U smoothed by λ. For 0 ∈ (T + U)x itself, let λ fall to zero with an

@@ -5,16 +5,17 @@ For sets, T and U are the normal cones of C and Q, and the resolvents J are the 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...problem import Certificate, Iterate, Problem
-from ...problem.certificate import emphasis
+from ...problem.certificate import column_scaling
 from ...sets import Set
 from ...tensors import Number, column, length, precision, ratio
 from ..base import Layer, counter
+from ..base.state import StateT
 
 
 class State(NamedTuple):
@@ -41,7 +42,7 @@ def split_step(problem: Problem, x: Tensor, step: Number, mu: float, lam: Number
     return resolved + column(mu / (mu + step), x) * (w - resolved)
 
 
-class SplitLayer(Layer):
+class SplitLayer(Layer[StateT]):
     """A layer that needs only the resolvents of C and Q, so that it also takes a `SplitProblem`."""
 
     learnable = ("step",)
@@ -52,12 +53,6 @@ class SplitLayer(Layer):
         """μ and λ."""
         raise NotImplementedError
 
-    def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
-        return self.yosida()[1] / problem.lipschitz(x)
-
-    def start(self, problem: Problem, x: Tensor) -> Any:
-        return State(x, self.safe_step(problem, x), counter(x))
-
     def fixed_point(self, iterate: Iterate, problem: Problem, step: Tensor | None) -> Iterate:
         mu, lam = self.yosida()
         return Iterate(split_step(problem, iterate.x, lam / problem.lipschitz(iterate.x).detach(), mu, lam))
@@ -67,7 +62,7 @@ class SplitLayer(Layer):
         residual, outside = length(problem.residual(x)), length(x - resolve(problem, x, 1.0))
         return residual.square() / (2 * lam) + (outside.square() / (2 * mu) if mu else 0), residual
 
-    def certify(self, state: Any, problem: Problem) -> Certificate:
+    def certify(self, state: StateT, problem: Problem) -> Certificate:
         x, (_, lam) = state.x, self.yosida()
         image, size = problem.A.matvec(x), length(x)
         nearest = problem.Q.resolvent(image, 1.0)
@@ -78,10 +73,20 @@ class SplitLayer(Layer):
         both = ratio(residual, length(nearest).maximum(precision(x) * norm * size)).maximum(ratio(outside, size))
         both = both.maximum(precision(x) * (both > 0))
         moves = (x - self.fixed_point(Iterate(x), problem, None).x).abs() + precision(x) * x.abs()
-        move = length(moves * emphasis(problem, x))
+        move = length(moves * column_scaling(problem, x))
         balance = ratio(move, length(image - problem.Q.resolvent(image, lam)) / norm)
         never, no_gap = torch.full_like(size, math.inf), torch.full_like(size, math.nan)
         sets = isinstance(problem.Q, Set) and isinstance(problem.C, Set | None)
         if sets and problem.convex and not problem.least_squares:
             return Certificate(objective, residual, no_gap, both, balance)
         return Certificate(objective, residual, no_gap, both.minimum(balance), never)
+
+
+class SplitGradientLayer(SplitLayer[State]):
+    """One that takes a gradient step, of λ/L by default."""
+
+    def safe_step(self, problem: Problem, x: Tensor) -> Tensor:
+        return self.yosida()[1] / problem.lipschitz(x)
+
+    def start(self, problem: Problem, x: Tensor) -> State:
+        return State(x, self.safe_step(problem, x), counter(x))

@@ -40,7 +40,7 @@ def starting_rho(share: Tensor, typical: Number, lipschitz: Number, exponent: fl
     return (3 * share.clamp(1e-6, 1.0) * typical * (lipschitz / typical) ** exponent).clamp(max=lipschitz)  # type: ignore
 
 
-class AnnealedADMM(ProximalLayer):
+class AnnealedADMM(ProximalLayer[State]):
     """ADMM for a fixed budget of iterations, with a penalty ρ that rises to L. It is stable for any A.
 
     z = argmin ½‖Az − b‖² + (ρ/2)‖z − x − u/ρ‖², then x⁺ = prox_{g/ρ}(z − u/ρ) and u⁺ = u + ρ(x⁺ − z). A small ρ moves

@@ -32,7 +32,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class PlugAndPlay(Layer):
+class PlugAndPlay(Layer[State]):
     """v = prox_{g/ρ}(x + u), u⁺ = β(u + x − v), x⁺ = prox_{f/ρ}(v − u⁺) (Venkatakrishnan et al., 2013).
 
     ρ rises geometrically to L, so a `Denoiser` first fills in what the data leave open, at a level near the spread of

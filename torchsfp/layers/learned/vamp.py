@@ -63,7 +63,7 @@ def _rotated(A: Dense, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     return U, rows, (gram - gram.detach()) * (1 - torch.eye(gram.shape[-1], dtype=x.dtype, device=x.device))
 
 
-class VAMP(Layer):
+class VAMP(Layer[State]):
     """Alternates a linear MMSE step and a posterior mean (Rangan, Schniter and Fletcher, 2019).
 
     It fits each sample's density, signal variance and noise level from b alone, so the problem takes no penalty. It

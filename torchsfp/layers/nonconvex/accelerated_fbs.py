@@ -26,7 +26,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class AcceleratedFBS(ProximalLayer):
+class AcceleratedFBS(ProximalLayer[State]):
     """Keeps the better of an extrapolated step z and a plain one (Li and Lin, 2015; Lou and Yan, 2018, eq. 10).
 
     y⁺ = x⁺ + t/t⁺·(z − x⁺) + (t − 1)/t⁺·(x⁺ − x).

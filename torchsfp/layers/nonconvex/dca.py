@@ -1,7 +1,7 @@
 """The difference-of-convex algorithm for L1 − αL2."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -9,12 +9,12 @@ from ...penalties import L1, L1MinusL2
 from ...problem import Iterate, Problem
 from ...tensors import Number, as_count, column, inner, soft_threshold
 from ..admm import ADMM
-from ..base import Layer
+from ..base import Layer, LayerState
 
 
 class State(NamedTuple):
     x: Tensor
-    inner: Any
+    inner: LayerState
 
 
 class LinearisedL1(L1):
@@ -46,7 +46,7 @@ def check_difference(layer: Layer, problem: Problem) -> None:
         layer.refuse(f"the penalty {problem.penalty}", "it with L1MinusL2, or use FBS")
 
 
-class DCA(Layer):
+class DCA(Layer[State]):
     """Linearises −αγ‖x‖₂ at x, then solves the convex problem that remains (Moudafi and Gibali, 2018).
 
     Args:
@@ -63,7 +63,7 @@ class DCA(Layer):
         super().__init__()
         if not isinstance(inner, Layer | None):
             raise TypeError(f"inner must be a layer, such as ADMM(), DouglasRachford() or ISTA(), got {inner!r}")
-        self.inner = ADMM() if inner is None else inner
+        self.inner: Layer = ADMM() if inner is None else inner
         self.inner_steps = as_count(inner_steps, "inner_steps", 1)
 
     def learn(self, names: Iterable[str]) -> None:

@@ -1,7 +1,7 @@
 """The method of Mine and Fukushima, for L1 − αL2."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from ...penalties import L1MinusL2
 from ...problem import Iterate, Problem
 from ...sets import Box
+from ...storable import Arguments
 from ...tensors import column, inner, length, precision
 from ..base import Layer, Setting, counter
 from ..forward_backward import descend
@@ -24,7 +25,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class MineFukushima(Layer):
+class MineFukushima(Layer[State]):
     """Minimises a linearisation, then searches along the way to it (Moudafi and Gibali, 2018, section 2.3).
 
     x̃ = argmin over C of ⟨∇f(x) − αγx/‖x‖ − μx, ·⟩ + γ‖·‖₁ + (μ/2)‖·‖², and x⁺ = x + λ(x̃ − x). Each sample takes the
@@ -40,7 +41,7 @@ class MineFukushima(Layer):
         self.conditional = isinstance(mu, int | float) and mu == 0
         super().__init__(mu=None if self.conditional else mu)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"mu": 0} if self.conditional else super().arguments()
 
     def check(self, problem: Problem) -> None:

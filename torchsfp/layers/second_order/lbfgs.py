@@ -26,7 +26,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class LBFGS(Layer):
+class LBFGS(Layer[State]):
     """x⁺ = P_C(x − t·H∇F(x)), where H is the L-BFGS inverse Hessian on the entries that no bound holds.
 
     H is in the compact form of Byrd, Nocedal and Schnabel (1994), on columns scaled to one length. An iteration tries

@@ -39,7 +39,7 @@ class State(NamedTuple):
     squares: Tensor
 
 
-class ProximalMultipliers(Layer):
+class ProximalMultipliers(Layer[State]):
     """Replaces the penalty, C and Q by their Moreau envelopes, shifted by multipliers (Rockafellar, 1976).
 
     Each step is a Newton step on that smooth problem, with the proxes' Jacobians from autograd. Once it is nearly

@@ -30,7 +30,7 @@ class State(NamedTuple):
     k: Tensor
 
 
-class Newton(Layer):
+class Newton(Layer[State]):
     """A Newton step on the dual of x⁺ = argmin f + g + ‖· − x‖²/(2σ) (Li, Sun and Toh, 2018).
 
     Once that is solved closely enough, x moves and σ grows. Distances count each entry in the units of its column. It

@@ -1,11 +1,11 @@
 """Gradients of any layer's fixed point, in memory that does not grow with the iterations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...problem import Iterate
 from ...tensors import length, nonzero, norm, precision, real_rows, rows_like
 from .implicit import Transposed, implicit
 
@@ -13,7 +13,7 @@ _BASIS_BYTES = 1 << 28
 _MAX_PRODUCTS = 3000
 
 
-def attach_gradient(iterate: Any, step: Callable[[Any], Any], loose: Tensor) -> Tensor:
+def attach_gradient(iterate: Iterate, step: Callable[[Iterate], Iterate], loose: Tensor) -> Tensor:
     """iterate.x, differentiable in everything that `step` depends on, given that step(iterate) = iterate.
 
     `loose` marks the samples that are far from their fixed points.

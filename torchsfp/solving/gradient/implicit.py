@@ -1,10 +1,11 @@
 """The autograd node behind every gradient of `solve`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from ...errors import ConvergenceWarning, warn
 from ...linalg import Map
@@ -28,16 +29,22 @@ def implicit(
     return _Implicit.apply(condition, transposed, direct, size or condition.shape[-1])
 
 
+class _Context(FunctionCtx):
+    transposed: Callable[[Tensor], Transposed]
+    direct: Map | None
+    saved_tensors: tuple[Tensor, ...]
+
+
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, condition: Tensor, transposed: Callable, direct: Map | None, size: int) -> Tensor:
+    def forward(ctx: _Context, condition: Tensor, transposed: Callable, direct: Map | None, size: int) -> Tensor:
         ctx.transposed, ctx.direct = transposed, direct
         zeros = condition.new_zeros(()).expand(len(condition), size)
         ctx.save_for_backward(zeros)
         return zeros
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor, None, None, None]:
         product = _Transpose.apply(gradient, ctx.transposed, ctx.direct)
         if torch.is_grad_enabled():  # J changes with the inputs, and autograd must not take that change for zero
             product = product + _Refusal.apply(*ctx.saved_tensors)
@@ -46,7 +53,9 @@ class _Implicit(torch.autograd.Function):
 
 class _Transpose(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, transposed: Callable[[Tensor], Transposed], direct: Map | None) -> Tensor:
+    def forward(
+        ctx: _Context, gradient: Tensor, transposed: Callable[[Tensor], Transposed], direct: Map | None
+    ) -> Tensor:
         with full_precision(gradient):
             ctx.direct, result = direct, transposed(gradient)
         singular, loose = torch.stack([result.singular.sum(), result.loose.sum()]).tolist()
@@ -62,7 +71,7 @@ class _Transpose(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, tangent: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: _Context, tangent: Tensor) -> tuple[Tensor, None, None]:
         if ctx.direct is None:
             raise NotImplementedError(NO_FORWARD_MODE)
         return ctx.direct(tangent), None, None
@@ -70,9 +79,9 @@ class _Transpose(torch.autograd.Function):
 
 class _Refusal(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, zeros: Tensor) -> Tensor:
+    def forward(ctx: _Context, zeros: Tensor) -> Tensor:
         return zeros.new_zeros(())
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+    def backward(ctx: _Context, gradient: Tensor) -> Tensor:
         raise NotImplementedError("solve has no second derivative: differentiate an Unrolled stack instead")

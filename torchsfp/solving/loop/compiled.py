@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
 from ...errors import warn
 from ...layers import Layer
+from ...layers.base import LayerState
 from ...problem import Problem
 
 
-def _advance(layer: Layer, state: Any, problem: Problem) -> Any:
+def _advance(layer: Layer, state: LayerState, problem: Problem) -> LayerState:
     return layer.forward(state, problem)
 
 
@@ -20,11 +20,11 @@ def _fused() -> Callable:
     return torch.compile(_advance, fullgraph=True)
 
 
-def compiled(layer: Layer) -> Callable[[Any, Problem], Any]:
+def compiled(layer: Layer) -> Callable[[LayerState, Problem], LayerState]:
     """The layer as one fused graph. If that cannot be built, it warns once and runs eagerly."""
     fused = True
 
-    def advance(state: Any, problem: Problem) -> Any:
+    def advance(state: LayerState, problem: Problem) -> LayerState:
         nonlocal fused
         if fused:
             try:

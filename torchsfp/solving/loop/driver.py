@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...batched import map_state, state_rows
 from ...layers import Layer
+from ...layers.base import LayerState
 from ...problem import Problem
 from ...problem.rows import has_separate_rows
 from ...tensors import precision
@@ -59,7 +59,7 @@ def run(layer: Layer, problem: Problem, x: Tensor, options: Options, spent: Tens
 
 
 def _run_chunk(
-    layer: Layer, advance: Callable, problem: Problem, state: Any, rows: Tensor, spent: Tensor, options: Options
+    layer: Layer, advance: Callable, problem: Problem, state: LayerState, rows: Tensor, spent: Tensor, options: Options
 ) -> list[tuple[Tensor, Outcome]]:
     observer, done, check = options.observer, 0, next_check(0)
     pieces: list[tuple[Tensor, Outcome]] = []

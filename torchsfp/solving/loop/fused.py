@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...layers import FISTA, Layer
+from ...layers.base import LayerState
 from ...layers.fista import State
 from ...operators import Dense
 from ...penalties import L1
@@ -18,10 +19,11 @@ def applies(layer: Layer, problem: Problem, x: Tensor) -> bool:
     return plain and type(problem.A) is Dense and type(problem.Q) is Point and x.is_cpu and not x.is_complex()
 
 
-def advance(layer: Layer, state: State, problem: Problem, count: int) -> State:
+def advance(layer: Layer, state: LayerState, problem: Problem, count: int) -> State:
     """The layer's state after `count` more iterations, to rounding."""
     from ...kernels.fista import update
 
+    assert isinstance(state, State)
     assert isinstance(layer, FISTA) and isinstance(problem.Q, Point) and problem.penalty is not None
     x, y, age = (part.clone(memory_format=torch.contiguous_format) for part in (state.x, state.y, state.age))
     step = layer.value("step", state.step, state.k) * x.new_ones(len(x))

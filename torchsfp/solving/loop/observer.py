@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class Observer:
         self.count, self.stopped = 0, False
         self.stage_rows: Tensor | None = None
         self.units: Tensor | None = None
-        self.bar: Any = None
+        self.bar = None
         if progress:
             from rich.console import Console
             from rich.progress import MofNCompleteColumn, Progress
