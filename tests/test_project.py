@@ -13,7 +13,7 @@ from tests.docs import ROOT, run_page
 from torchsfp.errors import require
 
 LEVELS = [
-    "errors tensors precision portable devices storable batched schedules renamed limits linalg kernels",
+    "errors tensors precision portable devices storable batched schedules renamed limits linalg anderson kernels",
     "operators sets penalties",
     "problem",
     "layers",
