@@ -8,13 +8,18 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling modules as they are first imported is much quicker than compiling all that pip installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest bench planning interop
+.PHONY: demo test lint docs pytest bench planning interop
 
 demo: .venv/installed
 	$(BIN)/torchsfp demo
 
 test: .venv/installed-test
-	$(MAKE) -j2 lint pytest
+	touch .venv/installed-docs  # the extra test includes docs
+	$(MAKE) -j2 lint docs pytest
+
+# To read the site, with its search: .venv/bin/mkdocs serve
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 lint:
 	$(BIN)/ruff check .
@@ -44,7 +49,7 @@ planning: .venv-planning/installed
 	.venv-planning/bin/python -m experiments bench_planning
 
 interop: .venv-interop/installed
-	.venv-interop/bin/pytest -q tests/interop/test_deepinv.py
+	.venv-interop/bin/pytest -q tests/interop/test_deepinv.py tests/test_docstrings.py -k deepinv
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchsfp as sfp
+from tests.docs import ROOT
 from torchsfp import radiotherapy
 
 NAMESPACES = [
@@ -135,6 +136,12 @@ def test_an_export_s_examples_run(name, tmp_path):
             torch.manual_seed(0)
             runner.run(doctest.DocTestParser().get_doctest(value.__doc__, names, name, None, 0), out=report.append)
     assert runner.tries and not runner.failures, "".join(report)
+
+
+def test_the_reference_lists_each_export_once():
+    pages = "".join(path.read_text() for path in ROOT.glob("docs/reference/*.md"))
+    listed = re.findall(r"^::: (\S+)", pages, re.MULTILINE)
+    assert [name for name in exports() if listed.count(name) != 1] == []
 
 
 def test_each_missing_part_is_named():
