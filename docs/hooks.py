@@ -61,6 +61,7 @@ def on_page_content(content, **_):
         formula = convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
         return f'<{found[1]} class="formula">{formula}</{found[1]}>'
 
+    content = re.sub(r'(<li class="doc-section-item field-body">)\s*–', r"\1", content)  # a class's Returns has no type
     return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', drawn, content, flags=re.DOTALL)
 
 

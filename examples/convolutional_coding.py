@@ -3,7 +3,7 @@ r"""# Convolutional coding and denoising
 You want to denoise whole pictures with a sparse model, without cutting them into patches. A convolutional dictionary
 writes a picture as a sum of small filters $d_k$, each placed wherever its map $x_k$ is not zero:
 
-$$\min_x \ \frac{1}{2} \left\| \sum_k d_k * x_k - b \right\|_2^2 + \gamma \sum_k \|x_k\|_1$$
+$$\min_x \ \frac{1}{2} \| \sum_k d_k * x_k - b \|_2^2 + \gamma \sum_k \|x_k\|_1$$
 
 Here you learn the filters, denoise by solving that problem, and then train a network that does the same job in a few
 layers. This needs `pip install scikit-image`.

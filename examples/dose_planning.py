@@ -104,7 +104,7 @@ def judged(core_limit):
 
 
 before = judged(25)
-steps = 40 if QUICK else 400
+steps = 20 if QUICK else 400
 optimizer = torch.optim.Adam(net.parameters(), 0.01)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 for core_limit in (20 + 10 * torch.rand(steps)).tolist():

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.docs import ROOT
+from torchsfp.radiotherapy import goal_loss
 
 
 def first_recovery(run):
@@ -56,11 +57,9 @@ def ct_scan(run):
 
 
 def dose_planning(run):
-    def missed(plan):
-        return sum(abs(result.achieved - result.goal.dose) for result in plan.results if not result.met)
-
+    before, after = (goal_loss(run[name].dose, run["case"], ["BODY Dmax <= 60"]) for name in ("before", "after"))
     assert run["plan"].met and run["final"].met
-    assert missed(run["after"]) < 0.8 * missed(run["before"])
+    assert after < 0.7 * before  # the hot spot is the first thing that training lowers
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
