@@ -63,6 +63,7 @@ nav:
       - A CT scan from its file: examples/ct_scan.md
       - A plan and a dose predictor: examples/dose_planning.md
   - Guides:
+      - Notation: notation.md
       - Methods: methods.md
       - Devices: devices.md
       - Learned networks: learning.md

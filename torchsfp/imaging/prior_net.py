@@ -42,7 +42,7 @@ class PriorNet(Module):
 
     Args:
         A: an operator on images. The network keeps its own copy.
-        depth: the number of layers.
+        depth: the number of layers, 12 by default.
         denoiser: a module in place of the shipped `Prior`, such as `SlidingDCT()`.
         checkpoint: recompute each layer in the backward pass, which trades time for memory.
 

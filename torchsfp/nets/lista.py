@@ -188,8 +188,8 @@ class LISTACP(_Selective):
         penalty: any penalty in place of `L1(weight)`. Its prox takes the place of the soft threshold.
         C: a set that every layer's x lies in.
         design: "published" by default. "annealed" runs `AnnealedADMM` instead, which is not the paper's network.
-        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk,
-            which is called support selection. None turns that off.
+        selection: `(growth, cap)`, by default (1.2, 13). At layer k, the largest min(k·growth, cap) percent of the
+            entries are not shrunk, which is called support selection. None turns that off.
         prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
         learn_matrix: train a dense A too. Its columns keep their lengths.
         checkpoint: recompute each layer in the backward pass, which trades time for memory.
@@ -227,8 +227,8 @@ class ALISTA(_Selective):
         penalty: any penalty in place of `L1(weight)`. Its prox takes the place of the soft threshold.
         C: a set that every layer's x lies in.
         design: "published" by default. "annealed" runs `AnnealedADMM` instead, which is not the paper's network.
-        selection: `(growth, cap)`. At layer k, the largest min(k·growth, cap) percent of the entries are not shrunk,
-            which is called support selection. None turns that off.
+        selection: `(growth, cap)`, by default (1.2, 13). At layer k, the largest min(k·growth, cap) percent of the
+            entries are not shrunk, which is called support selection. None turns that off.
         prox: a module in place of the threshold, called with x or `(x, threshold)`. Each layer gets a copy.
         learn_matrix: train a dense A too. Its columns keep their lengths.
         checkpoint: recompute each layer in the backward pass, which trades time for memory.
