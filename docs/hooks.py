@@ -29,7 +29,10 @@ def tutorial(path: Path) -> str:
     if "".join(lines[done:]).strip():
         raise ValueError(f"{path} must end with text")
     footer = f'The code of this page is one script, <a href="{path.name}" download>examples/{path.name}</a>.'
-    return "\n\n".join([*parts, "---", f"{footer} It saves its pictures in the folder that you run it from."])
+    note = (
+        "It saves its pictures in the folder that you run it from. Rounding may move the last digits of your results."
+    )
+    return "\n\n".join([*parts, "---", f"{footer} {note}"])
 
 
 def on_files(files, config):

@@ -87,7 +87,7 @@ history = sfp.fit(net, items, steps=4 if QUICK else 400, batch_size=2, learning_
 print(f"validation error: {history[0][1]:.1f} dB at first, and {history[-1][1]:.1f} dB at the end")
 
 r"""```text
-validation error: -20.8 dB at first, and -22.8 dB at the end
+validation error: -20.8 dB at first, and -22.7 dB at the end
 ```
 
 ## Test it on a head
