@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 from .tensors import ArrayLike, Matrix
 
@@ -31,8 +31,8 @@ def saved_arguments(instance: object) -> Arguments:
     return instance.arguments() if hasattr(instance, "arguments") else arguments_of(instance)
 
 
-def build_from(cls: type, arguments: dict[str, Any]) -> Any:
+def build_from(cls: type, arguments: Arguments) -> object:
     """The inverse of `saved_arguments`."""
     starred = [p.name for p in inspect.signature(cls).parameters.values() if p.kind is p.VAR_POSITIONAL]
-    members = [member for name in starred for member in arguments.get(name, ())]
+    members = [member for name in starred for member in cast("Sequence[Argument]", arguments.get(name, ()))]
     return cls(*members, **{name: value for name, value in arguments.items() if name not in starred})

@@ -4,7 +4,7 @@ import numbers
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any, Union
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
 import torch
@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 Number = float | Tensor
 
 _AS_IS = nullcontext()
-ArrayLike = Tensor | np.ndarray | Sequence[Any] | complex  # whatever `as_tensor` takes
-Matrix = Union[Tensor, np.ndarray, "sparray", "spmatrix"]
+ArrayLike = Tensor | np.ndarray | Sequence["ArrayLike"] | complex  # whatever `as_tensor` takes
+HostMatrix = Union[np.ndarray, "sparray", "spmatrix"]
+Matrix = Tensor | HostMatrix
 Indices = Tensor | np.ndarray | Sequence[int]  # positions, or a mask
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """A floating or complex tensor that shares the value's memory where it can. Integers become float64."""
     if isinstance(value, float):
         return torch.full((), value, dtype=torch.float64, device="cpu")

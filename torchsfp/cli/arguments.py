@@ -33,7 +33,7 @@ def find_config(name: str) -> Path:
     return path
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path) -> dict[str, object]:
     text = read_text(path)
     try:
         document = yaml.compose(text, yaml.SafeLoader)
@@ -50,7 +50,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def parse(
-    function: Callable, arguments: Sequence[str], program: str, defaults: dict[str, Any] | None = None
+    function: Callable, arguments: Sequence[str], program: str, defaults: dict[str, object] | None = None
 ) -> dict[str, Any]:
     """The function's arguments: from the command line, else the config that it names, else `defaults`.
 

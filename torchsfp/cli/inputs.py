@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,12 +13,15 @@ from ..io.arrays import read_array
 from ..io.tables import Layout
 from ..nets import Recoverer
 from ..operators.convert import is_scipy_sparse
-from ..tensors import as_tensor, widest
+from ..tensors import HostMatrix, as_tensor, widest
 
 Orientation = Literal["rows", "columns"]
 
 
-def read_matrix(source: str, layout: Layout) -> Any:
+Choice = TypeVar("Choice")
+
+
+def read_matrix(source: str, layout: Layout) -> HostMatrix:
     matrix = read_array(source, layout)
     if matrix.ndim < 2 or 0 in matrix.shape:
         raise ValueError(f"{source} must hold a matrix, got shape {matrix.shape}")
@@ -65,7 +68,7 @@ def as_device(name: str, dtype: torch.dtype | None = None) -> torch.device:
         raise ValueError(f"the device {name!r} is not available: {str(error).partition('.')[0][:100]}") from None
 
 
-def by_name(kind: str, name: str, choices: Mapping[str, Any]) -> Any:
+def by_name(kind: str, name: str, choices: Mapping[str, Choice]) -> Choice:
     """The choice with that name, whatever its case and its dashes."""
     for known, choice in choices.items():
         if known.lower() == name.lower().replace("-", "").replace("_", ""):

@@ -102,6 +102,7 @@ def plan(
         scenarios=others,
         max_iter=max_iter,
     )
+    assert isinstance(result, rt.Plan)  # the command takes no batch of prescriptions
     seconds = time.perf_counter() - start
     _report(result)
     skipped = f", and {len(result.skipped)} more skipped" * bool(result.skipped)

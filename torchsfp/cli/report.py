@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -12,18 +11,18 @@ from rich.text import Text
 DONE, BAD_INPUT, NOT_MET, INTERRUPTED = 0, 2, 3, 130
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Text without control characters, which a terminal would act on."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
-def say(text: Any, *, error: bool = False) -> None:
+def say(text: object, *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, whose cells are never read as markup."""
     table = Table(*header, box=box.MARKDOWN)
     for row in rows:

@@ -1,9 +1,10 @@
 """`torchsfp solve`."""
 
 import time
-from typing import Any, Literal
+from typing import Literal
 
 import torch
+from torch import Tensor
 
 from .. import layers, solving
 from ..io.arrays import split_source
@@ -103,7 +104,7 @@ def solve(
     Q = measured if radius is None else _BALLS[ball or "l2"](measured, radius)
     unpenalised = weight is None and (sparsity is not None or (layer is not None and not layer.takes_penalty))
     name = penalty or ("none" if unpenalised else "l1")
-    gamma: Any = weight
+    gamma: float | Tensor | None = weight
     if weight is None and name != "none":
         gamma = 1.0 if constrained else _DEFAULT_SHARE * nonzero(gamma_max(Problem(operator, Q)))
     problem = Problem(operator, Q, C, penalty=_penalty(name, gamma, alpha, second_weight), constrained=constrained)
@@ -123,7 +124,7 @@ def solve(
     return DONE if finished.all() else NOT_MET
 
 
-def _penalty(name: str, weight: Any, alpha: float | None, second: float | None) -> Penalty | None:
+def _penalty(name: str, weight: float | Tensor | None, alpha: float | None, second: float | None) -> Penalty | None:
     if alpha is not None and name != "l1-l2":
         raise ValueError("--alpha needs --penalty l1-l2")
     if (second is not None) != (name in ("elastic-net", "oscar")):
@@ -132,6 +133,7 @@ def _penalty(name: str, weight: Any, alpha: float | None, second: float | None) 
         if weight is not None:
             raise ValueError("--weight needs a penalty, got --penalty none")
         return None
+    assert weight is not None
     if second is not None:
         return ElasticNet(weight, second) if name == "elastic-net" else OSCAR(weight, second)
     if name == "l1-l2":
@@ -151,7 +153,9 @@ def _constraint(nonnegative: bool, lower: float | None, upper: float | None, spa
 
 
 @torch.no_grad()
-def _apply(model: str, A: str | None, b: str, layout: Layout, signals: Any, device: str, output: str | None) -> int:
+def _apply(
+    model: str, A: str | None, b: str, layout: Layout, signals: Orientation | None, device: str, output: str | None
+) -> int:
     net = read_network(model, "--model")
     if A is not None:
         given, probe = as_operator(read_matrix(A, layout)), torch.linspace(1, 2, net.A.shape[1]).log()

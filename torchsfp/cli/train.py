@@ -86,7 +86,7 @@ def train(
     model = kind(A, depth, **(net_options or {}))
     target = as_device(device, model.A.dtype)
     model.to(target)
-    data: Any = training.SparseSignals(A, density, snr_db)
+    data: training.SparseSignals | TensorDataset = training.SparseSignals(A, density, snr_db)
     if b is not None:
         files = [(b, model.A.output_shape), *([(x, model.A.input_shape)] if x else [])]
         parts = [torch.atleast_2d(read_signals(file, shape, layout, signals)) for file, shape in files]

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..operators import Operator
 from ..operators.functions import Function, linear_product
-from ..storable import arguments_of
+from ..storable import Arguments, arguments_of
 from ..tensors import as_count, broadcast_shape
 
 
@@ -85,7 +84,7 @@ class ImageOperator(Operator):
                 f"to pair them with frames, use Film; to share {name}, give it a batch axis"
             )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return arguments_of(self, shape=self.input_shape)
 
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from ..devices import built_on_host
 from ..linalg import multiply
-from ..tensors import as_count, as_tensor, column, has_values, like, precision
+from ..storable import Arguments
+from ..tensors import ArrayLike, as_count, as_tensor, column, has_values, like, precision
 from .base import ImageOperator, image_shape
 
 _CORRELATION = 0.98  # of neighbouring pixels
@@ -51,10 +52,10 @@ class BlockSensing(ImageOperator):
         *,
         block: int | None = None,
         seed: int = 0,
-        matrix: Any = None,
+        matrix: ArrayLike | None = None,
     ) -> None:
         given = matrix is not None
-        if given:
+        if matrix is not None:
             matrix = _checked(matrix, ratio, block)
             ratio = len(matrix) / matrix.shape[1]
         else:
@@ -141,7 +142,7 @@ class BlockSensing(ImageOperator):
     def estimate_norm(self, like: Tensor) -> Tensor:
         return column(1.0 if self.orthonormal else torch.linalg.matrix_norm(self.matrix, 2) * (1 + 1e-6), like)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         source = {"matrix": self.matrix} if self.given else {"ratio": self.ratio, "seed": self.seed}
         return {"shape": self.input_shape, "block": self.block, **source}
 
@@ -155,7 +156,7 @@ def _random_rows(ratio: float, pixels: int, seed: int) -> Tensor:
     return (basis * triangle.diagonal().sign()).T.contiguous()
 
 
-def _checked(matrix: Any, ratio: float | None, block: int | None) -> Tensor:
+def _checked(matrix: ArrayLike, ratio: float | None, block: int | None) -> Tensor:
     matrix = as_tensor(matrix, "matrix")
     if ratio is not None:
         raise ValueError("ratio sizes a random matrix, so leave it out when matrix is given")

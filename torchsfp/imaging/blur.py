@@ -1,13 +1,13 @@
 """Blur whose edges do not wrap around."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import scipy.fft
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..storable import Arguments
 from ..tensors import ArrayLike, like, nonzero, power
 from .base import ImageOperator, image_shape
 from .convolution import Convolution
@@ -86,7 +86,7 @@ class Blur(ImageOperator):
             scenes = folded.index_add(axis, self._sources(axis, scenes.device), scenes)
         return scenes
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"kernel": self.unbounded.circular.kernel, "shape": self.input_shape}
 
 

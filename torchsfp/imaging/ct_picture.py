@@ -1,7 +1,7 @@
 """From one slice's readings to its picture, and how well that explains them."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor
 
@@ -21,7 +21,7 @@ def ct_picture(
     *,
     method: Literal["prior", "fbp"] = "prior",
     noise: float | None = None,
-    callback: Callable[[float], Any] | None = None,
+    callback: Callable[[float], object] | None = None,
 ) -> tuple[Tensor, Misfit]:
     """The attenuation for each unit of length. The options are those of the command."""
     A, b = scanner.A, linearised(readings.values, scanner.hardening).to(scanner.A.angles.device)

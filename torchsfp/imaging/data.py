@@ -4,7 +4,6 @@ import gzip
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from ..errors import require
 from ..io.outputs import FilePath
 from ..operators.convert import OperatorLike
-from ..tensors import as_tensor
+from ..tensors import ArrayLike, as_tensor
 from ..training.signals import Signals
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".dcm")
@@ -96,7 +95,7 @@ class ImageCrops(Signals):
         (torch.Size([3, 1, 1, 16]), torch.Size([3, 8, 8]))
     """
 
-    def __init__(self, A: OperatorLike, images: Sequence[Any], *, snr_db: float | None = None) -> None:
+    def __init__(self, A: OperatorLike, images: Sequence[ArrayLike], *, snr_db: float | None = None) -> None:
         super().__init__(A, snr_db=snr_db)
         side = max(self.A.input_shape[-2:])
         self.images = []

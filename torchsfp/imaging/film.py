@@ -1,11 +1,12 @@
 """An operator on a sequence of frames, each measured in its own way."""
 
-from typing import Any
+from typing import TypeVar
 
 from torch import Tensor
 
 from ..batched import Batched
 from ..operators import Operator
+from ..storable import Arguments
 from ..tensors import as_count
 
 
@@ -48,11 +49,14 @@ class Film(Operator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return self.operator.rmatvec(y.unflatten(-1, (self.frames, self.operator.shape[0]))).flatten(-2)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"A": self.operator, "frames": self.frames}
 
 
-def _with_frames(piece: Batched) -> Any:
+Piece = TypeVar("Piece", bound=Batched)
+
+
+def _with_frames(piece: Piece) -> Piece:
     """A copy that shares the tensors, and counts their last batch axis as part of a sample."""
     twin = piece.replace(
         **{name: _with_frames(part) for name, part in piece.named_children() if isinstance(part, Batched)}

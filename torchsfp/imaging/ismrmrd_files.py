@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from .bart_files import BATCH, ECHOES, FRAMES, PHASES, SLICES
 from .mrd_header import Encoding, parse_encodings
 from .mri_scan import Frame, MriScan, as_slices, with_shared_calibration, without_oversampling
 from .trajectories import planar, trajectory_scale
+
+if TYPE_CHECKING:
+    from ismrmrd import Acquisition
 
 _COUNTERS = {"set": BATCH, "repetition": FRAMES, "phase": PHASES, "contrast": ECHOES, "slice": SLICES}
 _NOT_IMAGING = (
@@ -62,7 +65,7 @@ class _Readouts:
         bits = sum(1 << (getattr(self.library, f"ACQ_IS_{name}") - 1) for name in names)
         return (self.heads["flags"] & np.uint64(bits)) != 0
 
-    def read(self, chosen: np.ndarray) -> Iterator[tuple[Any, np.ndarray, slice]]:
+    def read(self, chosen: np.ndarray) -> Iterator[tuple["Acquisition", np.ndarray, slice]]:
         """Each acquisition, its samples `(coils, count)`, and those of them that are not to be discarded."""
         with reading(self.path), self.library.File(str(self.path), "r") as file:
             acquisitions = file[self.group].acquisitions

@@ -1,13 +1,12 @@
 """A model-based MRI network around the user's denoiser."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from ..batched import Module
 from ..data_consistency import DataConsistency
+from ..storable import Arguments
 from ..tensors import ArrayLike, as_count, as_tensor, like
 from .cartesian_normal import cartesian_normal
 from .centred import centred_ifft
@@ -72,7 +71,7 @@ class MriNet(Module):
             x = x.unflatten(1, grid)
         return x
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         step = self.consistency
         return {
             "denoiser": self.denoiser.module if self.wrapped else self.denoiser,

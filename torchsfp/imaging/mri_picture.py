@@ -1,7 +1,7 @@
 """From one frame of an MRI scan to its picture, and how well that explains the samples."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ def mri_picture(
     sets: int | None = None,
     noise: float | None = None,
     phase: bool = False,
-    callback: Callable[[float], Any] | None = None,
+    callback: Callable[[float], object] | None = None,
 ) -> Picture:
     """The options are those of the command. The picture has the scale and the shading of the coils as they were."""
     frame = _prepared(frame, whitening, device)

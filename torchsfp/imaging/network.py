@@ -1,7 +1,7 @@
 """An unrolled network for images."""
 
 import itertools
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -147,7 +147,7 @@ class ImagingNet(Recoverer):
         if self.inverse is not None and x0 is None:
             if A is not None:
                 raise ValueError("this network starts from its own BlockSensing's estimate, so another A needs x0")
-            sensing: Any = problem.A.A
+            sensing = cast(BlockSensing, problem.A.A)
             start = sensing.assemble(as_tensor(b, "b"), self.inverse)
         x = self.stack(problem, start, all_layers=all_layers, depth=depth)
         return x - problem.gradient(x.flatten(-len(self.A.input_shape))).reshape(x.shape)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import FunctionCtx
 
 from ..errors import require
 from ..operators.base import flatten
@@ -96,7 +96,7 @@ class NUFFT(Coils):
         weights = weights * (_covered_cells(paths, self.grid) / weights.sum(-1)).unsqueeze(-1)
         self.register_data("weights", weights.reshape(points.shape[:-1]), dims=len(self.samples))
 
-    def pack(self, samples: Any) -> Tensor:
+    def pack(self, samples: ArrayLike) -> Tensor:
         """Turns raw samples into the measurements b, by multiplying them by the roots of the density weights.
 
         Args:
@@ -168,17 +168,25 @@ def _density_weights(points: Tensor, grid: Sequence[int]) -> Tensor:
     return weights
 
 
+class _Context(FunctionCtx):
+    grid: Sequence[int]
+    adjoint: bool
+    is_complex: bool
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+
 class _Transform(torch.autograd.Function):
     """A sample's derivative along an axis of k-space is the transform of the image times −2πi·position."""
 
     @staticmethod
-    def forward(ctx: Any, data: Tensor, points: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
+    def forward(ctx: _Context, data: Tensor, points: Tensor, grid: Sequence[int], adjoint: bool) -> Tensor:
         ctx.grid, ctx.adjoint, ctx.is_complex = grid, adjoint, data.is_complex()
-        ctx.save_for_backward(points, data if ctx.needs_input_grad[1] else None)
+        ctx.save_for_backward(points, data if ctx.needs_input_grad[1] else data.new_empty(0))
         return _transform(data, points, grid, adjoint=adjoint)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
         (points, data), grid, to_data, to_points = ctx.saved_tensors, ctx.grid, None, None
         if ctx.needs_input_grad[0]:
             to_data = _Transform.apply(gradient, points, grid, not ctx.adjoint)

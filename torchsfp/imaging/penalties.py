@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -225,7 +225,7 @@ class Transformed(AnalysisPenalty):
         return (AnalysisPenalty if self.splits(C) else Penalty).new_memory(self, x, C)
 
     def constrained_prox(
-        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Any
+        self, x: Tensor, step: Number, C: Set | None, memory: Tensor | None, **overrides: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         return (AnalysisPenalty if self.splits(C) else Penalty).constrained_prox(self, x, step, C, memory, **overrides)
 

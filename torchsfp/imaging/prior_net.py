@@ -1,7 +1,7 @@
 """From measurements to a picture with the shipped prior, for any operator on images."""
 
 import copy
-from typing import Any
+from typing import TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from ..operators.convert import OperatorLike
 from ..operators.lanczos import random_direction
 from ..problem import Problem
 from ..sets import Box
+from ..storable import Arguments
 from ..tensors import ArrayLike, as_count, as_tensor, column, length, like, non_negative, nonzero
 from ..unrolled import Unrolled
 from .base import on_parts
@@ -31,6 +32,13 @@ from .stages import BlockAMP, Stage, contrast
 DEPTH = 12
 _TRIAL = 3  # stages
 _CAUTION = 1.1  # too low a noise level does much more harm than one too high
+
+
+class RunOptions(TypedDict, total=False):
+    """Those of `Unrolled.forward`."""
+
+    all_layers: bool
+    depth: int | None
 
 
 class PriorNet(Module):
@@ -108,7 +116,7 @@ class PriorNet(Module):
         A = self.A if A is None else as_operator(A)
         return recover(self.stack, self.denoiser, A, as_tensor(b, "b"), noise, all_layers=all_layers, depth=depth)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         denoiser = self.denoiser if self.given_denoiser else None
         return {"A": self.A, "depth": self.depth, "denoiser": denoiser, "checkpoint": self.checkpoint}
 
@@ -134,7 +142,9 @@ def _is_random(A: Operator) -> bool:
     return bool((A.matrix @ A.prior_covariance(0.3) * A.matrix).sum(-1).mean() < 1.15)
 
 
-def recover(stack: Unrolled, denoiser: Any, A: Operator, b: Tensor, noise: ArrayLike | None, **options: Any) -> Tensor:
+def recover(
+    stack: Unrolled, denoiser: nn.Module, A: Operator, b: Tensor, noise: ArrayLike | None, **options: Unpack[RunOptions]
+) -> Tensor:
     """Run a stack from `build_stack` on b, brought to a standard scale."""
     problem, _, batch = Problem(A, b).flattened()
     A, measured = problem.A, problem.Q.point()
@@ -158,9 +168,7 @@ def recover(stack: Unrolled, denoiser: Any, A: Operator, b: Tensor, noise: Array
 
 def _with_sizes(A: Operator, b: Tensor) -> Operator:
     """A copy that knows its norm, and its columns' norms in the mean."""
-    A = A.map_data(lambda data, _: data)
-    for piece in A.pieces():
-        piece.prepare()
+    A = A.prepared_copy()
     with torch.no_grad():
         probe = random_direction(A.shape[0], b).expand(*A.batch_shape, -1)
         columns = length(A.rmatvec(probe)).unsqueeze(-1) * (A.shape[0] / A.shape[1]) ** 0.5
@@ -168,7 +176,7 @@ def _with_sizes(A: Operator, b: Tensor) -> Operator:
 
 
 def _pass_messages(
-    stack: Unrolled, penalty: Denoiser, A: Operator, b: Tensor, noise: Tensor | None, **options: Any
+    stack: Unrolled, penalty: Denoiser, A: Operator, b: Tensor, noise: Tensor | None, **options: Unpack[RunOptions]
 ) -> Tensor:
     if not isinstance(A, BlockSensing):
         raise ValueError(f"this network was built for BlockSensing, got {type(A).__name__}")
@@ -187,14 +195,16 @@ def _pass_messages(
     return x + conjugate_gradients(lambda d: A.rmatvec(A.matvec(d)), right, steps)
 
 
-def _anneal(stack: Unrolled, penalty: Denoiser, A: Operator, b: Tensor, noise: Tensor | None, **options: Any) -> Tensor:
+def _anneal(
+    stack: Unrolled, penalty: Denoiser, A: Operator, b: Tensor, noise: Tensor | None, **options: Unpack[RunOptions]
+) -> Tensor:
     level = noise_level(A, b, b) if noise is None else noise
     scanner, C = _with_physics(A, b.detach(), level) if isinstance(A, Radon) and not b.is_complex() else (A, None)
     x = _smooth_estimate(scanner, b, level)
     planes = (len(x), -1, *A.input_shape[-2:])
     scale = contrast(x.detach().reshape(planes))
 
-    def run(level: Tensor, **options: Any) -> Tensor:
+    def run(level: Tensor, **options: Unpack[RunOptions]) -> Tensor:
         variance = level.square() + (0.01 * scale * A.column_norms(b).squeeze(-1)).square()
         problem = Problem(scanner, b.unflatten(-1, A.output_shape), C, penalty=penalty.with_weight(variance))
         return stack(problem, x.unflatten(-1, A.input_shape), **options).flatten(-len(A.input_shape))

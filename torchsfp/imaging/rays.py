@@ -1,11 +1,11 @@
 """Line integrals through images along any rays, by Joseph's method: compiled on the CPU, and in torch elsewhere."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 from torch.nn.functional import pad
 
 from ..batched import Module
@@ -94,16 +94,21 @@ def _compiled(data: Tensor) -> bool:
     return data.is_cpu and has_values(data) and not torch._C._are_functorch_transforms_active()
 
 
+class _Context(FunctionCtx):
+    rays: Rays
+    adjoint: bool
+
+
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, data: Tensor, rays: Rays, adjoint: bool) -> Tensor:
+    def forward(ctx: _Context, data: Tensor, rays: Rays, adjoint: bool) -> Tensor:
         ctx.rays, ctx.adjoint = rays, adjoint
         return rays.on_host(data, adjoint).contiguous()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: _Context, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _Product.apply(gradient, ctx.rays, not ctx.adjoint), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+    def jvp(ctx: _Context, tangent: Tensor, *_: None) -> Tensor:
         return _Product.apply(tangent, ctx.rays, ctx.adjoint)

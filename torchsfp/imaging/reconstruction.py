@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -31,7 +30,7 @@ def reconstruct(
     *,
     noise: ArrayLike | None = None,
     denoiser: nn.Module | None = None,
-    callback: Callable[[float], Any] | None = None,
+    callback: Callable[[float], object] | None = None,
 ) -> Tensor:
     """Recovers images from their measurements with the shipped prior, and needs no tuning.
 
@@ -82,7 +81,7 @@ def solve_with_prior(
     *,
     noise: ArrayLike | None = None,
     denoiser: nn.Module | None = None,
-    callback: Callable[[float], Any] | None = None,
+    callback: Callable[[float], object] | None = None,
 ) -> Tensor:
     """`reconstruct` with A as it is, and with no check of the result."""
     problem, x, batch = Problem(A, b).flattened()
@@ -107,10 +106,10 @@ def solve_with_prior(
 
 
 @contextmanager
-def _reporting(net: PriorNet, callback: Callable[[float], Any] | None, done: int, total: int) -> Iterator[None]:
+def _reporting(net: PriorNet, callback: Callable[[float], object] | None, done: int, total: int) -> Iterator[None]:
     reached = 0
 
-    def report(layer: Any, *_: Any) -> None:
+    def report(layer: nn.Module, *_: object) -> None:
         nonlocal reached
         if callback is not None and layer.view == reached:  # a trial runs the first stages twice
             reached += 1

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from ..devices import built_on_host
 from ..operators import Select
 from ..operators.base import flatten
 from ..operators.functions import Function
+from ..storable import Arguments
 from ..tensors import ArrayLike, as_tensor, column, like, widest
 from .base import ImageOperator, image_shape
 from .cartesian_normal import cartesian_normal
@@ -117,7 +117,7 @@ class Inpainting(ImageOperator):
     def estimate_norm(self, like: Tensor) -> Tensor:
         return column(1.0, like)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return {"mask": self.mask, "shape": self.input_shape, "dims": self.dims}
 
 
@@ -219,7 +219,7 @@ class Fourier(Coils, Inpainting):
     def estimate_norm(self, like: Tensor) -> Tensor:
         return self.coil_norm(like)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         return super().arguments() | {"coils": self.coils, "sets": self.sets}
 
 

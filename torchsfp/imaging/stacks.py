@@ -6,10 +6,11 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from ..errors import require
@@ -18,6 +19,9 @@ from ..io.arrays import array_names, read_array, reading, split_source
 from ..io.cfl import parse_header
 from ..io.limits import check_fits
 from ..io.text import existing, read_text
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage
 
 TIFF = (".tif", ".tiff")
 BART = (".cfl", ".hdr")
@@ -122,7 +126,12 @@ def open_array(source: str) -> StoredArray:
 
 
 def _mapped(
-    source: str, file: Path | IO[bytes], dtype: Any, shape: tuple[int, ...], offset: int, order: Any = "C"
+    source: str,
+    file: Path | IO[bytes],
+    dtype: DTypeLike,
+    shape: tuple[int, ...],
+    offset: int,
+    order: Literal["C", "F"] = "C",
 ) -> StoredArray:
     """The file is mapped anew for each part, so that what was read before leaves memory."""
 
@@ -179,13 +188,13 @@ def _tiff(path: Path) -> StoredArray:
     return _mapped(str(path), spool, np.float32, (*[count] * (count > 1), *shapes.pop()), 0)
 
 
-def _pages(tiff: Any, file: Path) -> Iterator[np.ndarray]:
+def _pages(tiff: "TiffFile", file: Path) -> Iterator[np.ndarray]:
     for series in tiff.series:
         if series.axes.endswith("S") or series.dtype.kind not in "biuf":
             raise ValueError(f"{file} holds colour or complex pictures, but a scan's are grey")
         check_fits(4 * series.keyframe.size, file)
         if len(series.pages) * series.keyframe.size == series.size:
-            parts = (page.asarray() for page in series.pages)
+            parts = (cast("TiffPage", page).asarray() for page in series.pages)
         else:  # ImageJ lists only the first page of a large stack
             parts = (part for part in [series.asarray(out="memmap")])
         for part in parts:

@@ -9,6 +9,7 @@ from ..errors import require
 from ..layers import Layer
 from ..nets import Recoverer
 from ..operators import as_operator
+from ..operators.convert import Physics
 from ..penalties import Penalty
 from ..problem import Problem
 from ..sets import Set
@@ -39,10 +40,10 @@ class Prior(_deepinv.optim.Prior):
         super().__init__()
         self.penalty, self.explicit_prior = penalty, penalty.has_value
 
-    def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    def fn(self, x: Tensor, *args: object, **kwargs: object) -> Tensor:
         return self.penalty(x.flatten(1))
 
-    def prox(self, x: Tensor, *args: Any, gamma: float | Tensor = 1.0, **kwargs: Any) -> Tensor:
+    def prox(self, x: Tensor, *args: object, gamma: float | Tensor = 1.0, **kwargs: object) -> Tensor:
         step = gamma.flatten() if isinstance(gamma, Tensor) and gamma.ndim else gamma
         return self.penalty.prox(x.flatten(1), step).reshape(x.shape)
 
@@ -85,7 +86,7 @@ class Reconstructor(_deepinv.models.Reconstructor):
         self.method: nn.Module | None = method
         self.penalty, self.C, self.options = penalty, C, options
 
-    def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+    def forward(self, y: Tensor, physics: Physics, **kwargs: object) -> Tensor:
         if isinstance(self.method, Recoverer):
             with torch.no_grad():
                 shape = physics.A_adjoint(y[:1]).shape[1:]

@@ -2,24 +2,26 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceWarning, require
-from ..operators import Centred
-from ..penalties import L1, ElasticNet, L1MinusL2
+from ..operators import Centred, Operator
+from ..penalties import L1, ElasticNet, L1MinusL2, Penalty
 from ..problem import Problem
-from ..sets import NonNegative, Sparse
+from ..sets import NonNegative, Set, Sparse
 from ..solving import solve
 from ..solving.choice import Choice
 from ..solving.loop.driver import Options
 from ..solving.loop.observer import Observer
 from ..solving.path import in_turn
-from ..tensors import as_count
+from ..tensors import HostMatrix, as_count
 
 require("sklearn", "torchsfp.interop.sklearn")
 
@@ -28,15 +30,24 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa
 from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+if TYPE_CHECKING:
+    from sklearn.model_selection import BaseCrossValidator
+    from sklearn.utils import Tags
+
 __all__ = ["SparseRegressor", "SparseRegressorCV"]
 
 _DENSIFY_UP_TO = 2**22  # entries
 
 
+class _Terms(TypedDict, total=False):
+    penalty: Penalty
+    C: Set | None
+
+
 class _LeastSquares(NamedTuple):
     """Centred and weighted data, with a row of b for each target. `total` is the sum of the samples' weights."""
 
-    A: Any
+    A: HostMatrix | Operator
     b: ndarray
     means: ndarray
     offsets: ndarray
@@ -44,12 +55,12 @@ class _LeastSquares(NamedTuple):
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def predict(self, X: Any) -> ndarray:
+    def predict(self, X: HostMatrix) -> ndarray:
         """Predicts the targets, as Xw + intercept.
 
         Args:
@@ -61,11 +72,14 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return validate_data(self, X, accept_sparse=("csr", "csc"), reset=False) @ self.coef_.T + self.intercept_
 
-    def _checked(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ndarray, ndarray]:
+    def _checked(
+        self, X: HostMatrix, y: ArrayLike, sample_weight: ArrayLike | None
+    ) -> tuple[HostMatrix, ndarray, ndarray]:
         X, y = validate_data(self, X, y, accept_sparse="csc", dtype=np.float64, multi_output=True, y_numeric=True)
-        return X, np.asarray(y, dtype=np.float64), _weights(sample_weight, len(y))
+        targets = np.asarray(y, dtype=np.float64)
+        return X, targets, _weights(sample_weight, len(targets))
 
-    def _least_squares(self, X: Any, y: ndarray, weights: ndarray) -> _LeastSquares:
+    def _least_squares(self, X: HostMatrix, y: ndarray, weights: ndarray) -> _LeastSquares:
         targets = y.reshape(len(y), -1).T
         if not weights.all():
             X, targets, weights = X[weights > 0], targets[:, weights > 0], weights[weights > 0]
@@ -74,7 +88,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A = _centred(X, means, roots) if self.fit_intercept else _scaled_rows(X, roots)
         return _LeastSquares(A, (targets - offsets[:, None]) * roots, means, offsets, weights.sum())
 
-    def _fit(self, X: Any, y: ndarray, weights: ndarray, alpha: float) -> Self:
+    def _fit(self, X: HostMatrix, y: ndarray, weights: ndarray, alpha: float) -> Self:
         data = self._least_squares(X, y, weights)
         problem = Problem(data.A, data.b, **self._terms(alpha, data.total, X.shape[1]))
         with warnings.catch_warnings():
@@ -89,7 +103,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
-    def _terms(self, alpha: float | ndarray, samples: float, features: int) -> dict[str, Any]:
+    def _terms(self, alpha: float | ndarray, samples: float, features: int) -> _Terms:
         weight, C = alpha * samples, NonNegative() if self.positive else None
         if not (0 <= self.l1_ratio <= 1 and 0 <= np.min(alpha) <= np.max(alpha) < math.inf):
             raise ValueError(f"need 0 ≤ l1_ratio ≤ 1 and a finite alpha ≥ 0, got {self.l1_ratio} and {alpha}")
@@ -153,7 +167,7 @@ class SparseRegressor(_Regressor):
         self.sparsity, self.fit_intercept, self.positive = sparsity, fit_intercept, positive
         self.tol, self.max_iter = tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: HostMatrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Finds `coef_` and `intercept_`.
 
         Args:
@@ -201,10 +215,10 @@ class SparseRegressorCV(_Regressor):
 
     def __init__(
         self,
-        alphas: Any = 100,
+        alphas: int | ArrayLike = 100,
         *,
         eps: float = 1e-3,
-        cv: Any = 5,
+        cv: "int | BaseCrossValidator | Iterable[tuple[ndarray, ndarray]] | None" = 5,
         penalty: str = "l1",
         l2_share: float = 1.0,
         l1_ratio: float = 0.5,
@@ -217,7 +231,9 @@ class SparseRegressorCV(_Regressor):
         self.l1_ratio, self.fit_intercept, self.positive = l1_ratio, fit_intercept, positive
         self.tol, self.max_iter = tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: HostMatrix, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
         """Chooses `alpha_`, and then fits all the samples with it.
 
         Args:
@@ -238,7 +254,7 @@ class SparseRegressorCV(_Regressor):
         self.alpha_ = float(self.alphas_[self.mse_path_.mean(1).argmin()])
         return self._fit(X, y, weights, self.alpha_)
 
-    def _grid(self, X: Any, y: ndarray, weights: ndarray) -> ndarray:
+    def _grid(self, X: HostMatrix, y: ndarray, weights: ndarray) -> ndarray:
         if np.ndim(self.alphas):
             alphas = np.asarray(self.alphas, dtype=np.float64)
             if alphas.ndim != 1 or not len(alphas):
@@ -253,7 +269,7 @@ class SparseRegressorCV(_Regressor):
         top = max((correlations if self.positive else np.abs(correlations)).max() / share, np.finfo(float).resolution)
         return top * np.geomspace(1, self.eps, as_count(self.alphas, "alphas", 1))
 
-    def _errors(self, X: Any, y: ndarray, weights: ndarray, training: ndarray, test: ndarray) -> ndarray:
+    def _errors(self, X: HostMatrix, y: ndarray, weights: ndarray, training: ndarray, test: ndarray) -> ndarray:
         """For each alpha, on one fold."""
         if not (weights[training].any() and weights[test].any()):
             raise ValueError("a fold has no sample with a weight above zero: shuffle, or use fewer folds")
@@ -274,7 +290,7 @@ class SparseRegressorCV(_Regressor):
         return np.mean(errors, 0)
 
 
-def _compressed(A: Any, b: ndarray) -> tuple[Any, ndarray]:
+def _compressed(A: HostMatrix, b: ndarray) -> tuple[HostMatrix, ndarray]:
     """Fewer rows with the same inner products, where A is so tall that each point of a path would pay for them."""
     if not isinstance(A, ndarray) or len(A) < 3 * (A.shape[1] + len(b)):
         return A, b
@@ -289,7 +305,7 @@ def _compressed(A: Any, b: ndarray) -> tuple[Any, ndarray]:
     return np.ascontiguousarray(factor[:, : A.shape[1]]), factor[:, A.shape[1] :].T
 
 
-def _weights(sample_weight: Any, samples: int) -> ndarray:
+def _weights(sample_weight: ArrayLike | None, samples: int) -> ndarray:
     weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
     if weights.shape not in ((), (samples,)):
         raise ValueError(f"sample_weight has shape {weights.shape}, but must be ({samples},)")
@@ -298,16 +314,16 @@ def _weights(sample_weight: Any, samples: int) -> ndarray:
     return np.broadcast_to(weights, samples)
 
 
-def _scaled_rows(X: Any, factors: ndarray) -> Any:
+def _scaled_rows(X: HostMatrix, factors: ndarray) -> HostMatrix:
     if (factors == 1).all():
         return X
     return (scipy.sparse.diags_array(factors) @ X).tocsc() if scipy.sparse.issparse(X) else X * factors[:, None]
 
 
-def _centred(X: Any, means: ndarray, roots: ndarray) -> Any:
+def _centred(X: HostMatrix, means: ndarray, roots: ndarray) -> HostMatrix | Operator:
     """X minus its column means, with each row times its root. A large sparse X stays sparse."""
     if not scipy.sparse.issparse(X) or X.shape[0] * X.shape[1] <= _DENSIFY_UP_TO:
-        X = X.toarray() if scipy.sparse.issparse(X) else X
+        X = X if isinstance(X, ndarray) else X.toarray()
         # What rounding leaves of a constant column would be fitted like any other.
         return _scaled_rows(np.where((X[0] == X).all(0), 0, X - means), roots)
     # Only a nearly full column can have a mean that swamps its spread, and centring it takes little more room.

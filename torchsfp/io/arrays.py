@@ -7,12 +7,13 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
 
 from ..operators.convert import is_scipy_sparse
+from ..tensors import HostMatrix
 from . import matlab
 from .cfl import read_cfl
 from .limits import check_fits
@@ -22,19 +23,18 @@ from .tables import Layout, read_table
 from .text import existing
 
 
-def read_array(source: FilePath, layout: Layout | None = None, *, keep_integers: bool = False) -> Any:
+def read_array(source: FilePath, layout: Layout | None = None, *, keep_integers: bool = False) -> HostMatrix:
     """A NumPy array or a SciPy sparse matrix of finite numbers. `FILE:NAME` picks one of several variables."""
     path, name = split_source(source)
     reader = _BINARY.get(existing(path).suffix.lower())
     if reader is None and name is not None:
         raise ValueError(f"{path} is read as text, which has no variable {name!r}")
-    array: Any
+    array: HostMatrix
     with reading(path):
         array = read_table(path, layout or Layout()) if reader is None else reader(path, name)
-        sparse = is_scipy_sparse(array)
         if not hasattr(array, "dtype") or array.dtype.kind not in "biufc":
             raise ValueError(f"{source} must hold numbers, but holds {getattr(array, 'dtype', type(array).__name__)}")
-        if sparse:
+        if is_scipy_sparse(array):
             check_fits(8 * sum(array.shape), path)
             if hasattr(array, "check_format"):
                 array.check_format()
@@ -44,7 +44,7 @@ def read_array(source: FilePath, layout: Layout | None = None, *, keep_integers:
     ):
         array = array.astype(complex if array.dtype.kind == "c" else float)
     _check_finite(array, source)
-    return array if sparse else np.asarray(array, array.dtype.newbyteorder("="), order="C")
+    return array if is_scipy_sparse(array) else np.asarray(array, array.dtype.newbyteorder("="), order="C")
 
 
 def array_names(path: Path) -> list[str]:
@@ -64,13 +64,13 @@ def usual_variable(source: FilePath, usual: Sequence[str]) -> str | None:
     return next((f"{path}:{found[word]}" for word in usual if word in found), None)
 
 
-def _check_finite(array: Any, source: FilePath) -> None:
-    sparse = is_scipy_sparse(array)
-    values = array.data if sparse else array
+def _check_finite(array: HostMatrix, source: FilePath) -> None:
+    values = array if isinstance(array, np.ndarray) else array.data
     bad = ~np.isfinite(values)
     if bad.any():
         first = tuple(np.argwhere(bad)[0])
-        place = [int(axis[first]) + 1 for axis in array.tocoo().coords] if sparse else [int(i) + 1 for i in first]
+        indices = first if isinstance(array, np.ndarray) else [axis[first] for axis in array.tocoo().coords]
+        place = [int(i) + 1 for i in indices]
         where = f"row {place[0]}, column {place[1]}" if len(place) == 2 else f"entry {', '.join(map(str, place))}"
         raise ValueError(f"{source}: {where} (counting from 1) is {'NaN' if np.isnan(values[first]) else 'infinite'}")
 
@@ -125,7 +125,7 @@ def _npy(path: Path) -> np.ndarray:
         return _npy_stream(file, path.stat().st_size, path)
 
 
-def _npz(path: Path, name: str | None) -> Any:
+def _npz(path: Path, name: str | None) -> HostMatrix:
     with zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if name is None and {"format", "shape", "data"} <= members.keys():
@@ -138,7 +138,7 @@ def _npz(path: Path, name: str | None) -> Any:
             return _npy_stream(file, member.file_size, path)
 
 
-def _mat(path: Path, name: str | None) -> Any:
+def _mat(path: Path, name: str | None) -> HostMatrix:
     names = matlab.variables(path)
     nested = None if name is None else matlab.hdf5_path(path, name)
     variable, *fields = (
@@ -157,8 +157,8 @@ def _mat(path: Path, name: str | None) -> Any:
     return value[0][0] if isinstance(value, list) and len(value) == len(value[0]) == 1 else value
 
 
-def _nameless(read: Callable[[Path], Any]) -> Callable[[Path, str | None], Any]:
-    def reader(path: Path, name: str | None) -> Any:
+def _nameless(read: Callable[[Path], HostMatrix]) -> Callable[[Path, str | None], HostMatrix]:
+    def reader(path: Path, name: str | None) -> HostMatrix:
         if name is not None:
             raise ValueError(f"{path} holds one array, which has no name")
         return read(path)
@@ -166,7 +166,7 @@ def _nameless(read: Callable[[Path], Any]) -> Callable[[Path, str | None], Any]:
     return reader
 
 
-def _safetensors(path: Path, name: str | None) -> Any:
+def _safetensors(path: Path, name: str | None) -> HostMatrix:
     import safetensors
 
     check_fits(path.stat().st_size, path)
@@ -174,7 +174,7 @@ def _safetensors(path: Path, name: str | None) -> Any:
         return _from_tensor(file.get_tensor(_choose(path, list(file.keys()), name)), path)
 
 
-def _torch(path: Path, name: str | None) -> Any:
+def _torch(path: Path, name: str | None) -> HostMatrix:
     check_fits(path.stat().st_size, path)
     try:
         value = torch.load(path, map_location="cpu", weights_only=True)
@@ -186,7 +186,7 @@ def _torch(path: Path, name: str | None) -> Any:
     return _from_tensor(value, path) if isinstance(value, torch.Tensor) else value
 
 
-def _from_tensor(tensor: torch.Tensor, path: Path) -> Any:
+def _from_tensor(tensor: torch.Tensor, path: Path) -> HostMatrix:
     tensor = tensor.detach()
     if tensor.is_floating_point() and tensor.element_size() < 4:
         tensor = tensor.float()
@@ -199,7 +199,7 @@ def _from_tensor(tensor: torch.Tensor, path: Path) -> Any:
     return scipy.sparse.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), tuple(tensor.shape))
 
 
-_BINARY: dict[str, Callable[[Path, str | None], Any]] = {
+_BINARY: dict[str, Callable[[Path, str | None], HostMatrix]] = {
     ".npy": _nameless(_npy),
     ".cfl": _nameless(read_cfl),
     ".hdr": _nameless(read_cfl),

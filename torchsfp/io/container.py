@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import safetensors
@@ -13,7 +14,9 @@ from .outputs import FilePath, atomic
 from .text import existing
 
 
-def write_container(path: FilePath, kind: str, version: int, description: Any, tensors: dict[str, Tensor]) -> None:
+def write_container(
+    path: FilePath, kind: str, version: int, description: Mapping[str, object], tensors: dict[str, Tensor]
+) -> None:
     complex_names = sorted(name for name, tensor in tensors.items() if tensor.is_complex())
     plain = {name: tensor.detach().resolve_conj().cpu().contiguous().clone() for name, tensor in tensors.items()}
     plain |= {name: torch.view_as_real(plain[name]) for name in complex_names}

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import require
 from .limits import check_fits
+
+if TYPE_CHECKING:
+    import h5py
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -27,7 +30,7 @@ def is_hdf5(path: Path) -> bool:
     return _HDF5 in (start[:8], start[512:])
 
 
-def _open_hdf5(path: Path) -> Any:
+def _open_hdf5(path: Path) -> "h5py.File":
     return require("h5py", "An HDF5 or v7.3 .mat file").File(path, "r")
 
 
@@ -75,7 +78,7 @@ def _from_v5(value: Any) -> Any:
     return "".join(value.flat) if value.dtype.kind == "U" else value
 
 
-def _from_hdf5(node: Any, path: Path) -> Any:
+def _from_hdf5(node: "h5py.Group | h5py.Dataset", path: Path) -> Any:
     kind = node.attrs.get("MATLAB_class")
     if "MATLAB_object_decode" in node.attrs:
         return Opaque(kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind or "object"))
@@ -103,7 +106,7 @@ def _from_hdf5(node: Any, path: Path) -> Any:
     return value.T if by_matlab else value
 
 
-def _numbers(node: Any, path: Path) -> np.ndarray:
+def _numbers(node: "h5py.Group | h5py.Dataset", path: Path) -> np.ndarray:
     check_fits(math.prod(node.shape or ()) * node.dtype.itemsize, path)
     value = np.asarray(node[()])
     return value["real"] + 1j * value["imag"] if value.dtype.names == ("real", "imag") else value

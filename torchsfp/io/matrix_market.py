@@ -3,10 +3,10 @@
 import gzip
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..tensors import HostMatrix
 from .limits import check_fits
 from .text import read_text
 
@@ -15,7 +15,7 @@ _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.nega
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\b))")  # 1.5D-3, and 1.5-100
 
 
-def read_matrix_market(path: Path) -> Any:
+def read_matrix_market(path: Path) -> HostMatrix:
     """A dense array, or a sparse one whose repeated entries add up."""
     text = gzip.decompress(path.read_bytes()).decode("latin-1") if path.suffix.lower() == ".gz" else read_text(path)
     lines = text.strip().split("\n")

@@ -1,6 +1,7 @@
 """Saving a network as its constructor's arguments and its weights."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from .outputs import FilePath
 
 KIND = "torchsfp network"
 VERSION = 3
+
+Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
 
 def save(net: nn.Module, path: FilePath) -> None:
@@ -35,7 +38,7 @@ def save(net: nn.Module, path: FilePath) -> None:
         tensors[name] = tensor
         return name
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> Json:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, list | tuple | Group):

@@ -37,7 +37,11 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-class _MayHoldThousands(ValueError):
+class _Ambiguous(ValueError):
+    """The table can be read in two ways, and the message names the option that settles which."""
+
+
+class _MayHoldThousands(_Ambiguous):
     """The cells are numbers, but of doubtful size."""
 
 
@@ -91,7 +95,7 @@ def _read(lines: list[tuple[int, str]], delimiter: str | None, layout: Layout) -
             if mark in "\t;|" and "," not in "".join(line for _, line in lines):
                 break
     if errors and (not tables or (tables[0].shape[1] > 1 and present[:1] in (["\t"], [";"]) and max(shares) < 1)):
-        raise next((error for error in errors if "pass --" in str(error)), errors[0])
+        raise next((error for error in errors if isinstance(error, _Ambiguous)), errors[0])
     grouped = (
         any(isinstance(error, _MayHoldThousands) for error in errors) and present == [","] and tables[0].shape[1] == 2
     )
@@ -179,7 +183,7 @@ def _take_header(rows: list[_Row], decimal: str, declared: bool | None) -> tuple
     if not rows:
         raise ValueError("it holds no numbers")
     if declared is None and (header is None or len(header) < width - 1) and _looks_like_numbering(rows, across=True):
-        raise ValueError(f"line {rows[0].line} may number the columns or be data: pass --header true or false")
+        raise _Ambiguous(f"line {rows[0].line} may number the columns or be data: pass --header true or false")
     return header, rows
 
 
@@ -194,7 +198,7 @@ def _has_index(header: list[str] | None, rows: list[_Row], decimal: str) -> bool
     if _looks_like_numbering(rows, across=False):
         if header is not None and len(header) == width - 1 > 1:  # R leaves the corner out
             return True
-        raise ValueError("its first column may number the rows or be data: pass --index_column true or false")
+        raise _Ambiguous("its first column may number the rows or be data: pass --index_column true or false")
     return False
 
 

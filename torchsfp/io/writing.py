@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import safetensors.torch
@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 from .outputs import FilePath, atomic, check_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".safetensors", ".pt")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
@@ -41,10 +44,10 @@ def write_array(path: FilePath, tensor: Tensor, name: str = "x") -> None:
             draft.write_text("".join(delimiter.join(repr(cell).strip("()") for cell in row) + "\n" for row in rows))
 
 
-def write_csv(path: FilePath, rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: FilePath, rows: Iterable[Sequence[object]]) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
     with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
@@ -52,7 +55,7 @@ def write_csv(path: FilePath, rows: Iterable[Sequence[Any]]) -> None:
 
 
 @contextmanager
-def figure_file(path: FilePath, size: tuple[float, float]) -> Iterator[Any]:
+def figure_file(path: FilePath, size: tuple[float, float]) -> Iterator["Figure"]:
     """A Matplotlib figure of `size` inches, saved when the block ends. It needs no display."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure

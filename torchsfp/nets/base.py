@@ -22,6 +22,7 @@ from ..penalties import Penalty
 from ..problem import Problem
 from ..sets import Set
 from ..solving import Solution, solve
+from ..storable import Arguments
 from ..tensors import ArrayLike, has_values, is_readable, real_dtype
 from ..unrolled import Unrolled
 from .safeguard import best_multiple, bounded, descending
@@ -110,9 +111,7 @@ class Recoverer(Module):
 
     def _fixed(self, A: Operator) -> Operator:
         """A copy with all that iterations reuse."""
-        A = A.map_data(lambda data, _: data.detach().clone())
-        for piece in A.pieces():
-            piece.prepare()
+        A = A.map_data(lambda data, _: data.detach().clone()).prepared_copy()
         return (A.with_svd() if self.factorised and isinstance(A, Dense) else A).with_norm()
 
     @torch.no_grad()
@@ -150,7 +149,7 @@ class Recoverer(Module):
         if isinstance(self.A, Atoms):
             self.A.settle()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: dict | bool | list[str]) -> None:
         upgrade_recoverer(state_dict, prefix, self.state_dict().keys(), self.trains_A)
         aim = AIMS[int(state_dict.get(f"{prefix}aim_code", self.aim_code))]
         if aim != self.aim:
@@ -343,7 +342,7 @@ class Recoverer(Module):
         """Store what follows from a fixed A."""
         self.W = self.preconditioner(self.A)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         """The constructor's arguments, for saving. Those that the network does not keep are on its parts."""
         owners = (self, self.stack, self.stack.layers[0], self.penalty)
         return {

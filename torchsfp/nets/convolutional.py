@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -170,7 +170,7 @@ def _as_complex(x: Tensor) -> Tensor:
     return torch.complex(*x.chunk(2, 1))
 
 
-def _levels(sigma: Any, y: Tensor) -> Tensor:
+def _levels(sigma: ArrayLike, y: Tensor) -> Tensor:
     sigma = as_tensor(sigma, "sigma")
     if sigma.ndim > 1 or (sigma.ndim and sigma.shape[0] != y.shape[0] and sigma.shape[0] != 1):
         raise ValueError(f"sigma must be a number or (batch,) = ({len(y)},), got {tuple(sigma.shape)}")

@@ -1,7 +1,7 @@
 """Networks that have a design: a choice of layer, and of what is computed from A beforehand."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from ..operators.ridge import IterativeRidge
 from ..penalties import L1, Penalty
 from ..problem import Problem
 from ..sets import Set
+from ..storable import Arguments
 from ..tensors import ArrayLike, is_readable, power, real_dtype
 from ..unrolled import Unrolled
 from .base import Aim, Recoverer
@@ -141,7 +142,7 @@ class FittedRecoverer(Recoverer):
             f"{type(self).__name__} takes weight={weight:g} to suit the signals; pass weight= to choose", DesignWarning
         )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: dict | bool | list[str]) -> None:
         upgrade_recoverer(state_dict, prefix, self.state_dict().keys(), self.trains_A)
         stored = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
         design = DESIGNS[int(stored.get("design_code", self.design_code))]
@@ -259,7 +260,7 @@ class FittedRecoverer(Recoverer):
         net = self.snapshot()
         return fold(net) or super()._frozen()
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         arguments = super().arguments()
         if "design" in arguments:
             arguments["design"] = self.design if self.pinned else None

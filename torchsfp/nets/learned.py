@@ -1,7 +1,6 @@
 """Classical layers with a few learned numbers each."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -34,8 +33,17 @@ class _Automatic(FittedRecoverer):
         aim: Aim | None = None,
     ) -> None:
         self.learn = learn
-        options: dict[str, Any] = {"prox": prox, "learn_matrix": learn_matrix, "checkpoint": checkpoint, "aim": aim}
-        super().__init__(A, depth, penalty=self.lasso_or(penalty, weight), C=C, design=design, **options)
+        super().__init__(
+            A,
+            depth,
+            penalty=self.lasso_or(penalty, weight),
+            C=C,
+            design=design,
+            prox=prox,
+            learn_matrix=learn_matrix,
+            checkpoint=checkpoint,
+            aim=aim,
+        )
 
     def learnable(self, layer: Layer) -> Sequence[str]:
         """α and the firm threshold are for the L1 norm, and have a closed form only on these sets."""

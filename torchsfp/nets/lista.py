@@ -1,7 +1,6 @@
 """The published descendants of ISTA. Each runs its paper's recurrence on any A, unless another design is asked for."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +15,7 @@ from ..operators.convert import OperatorLike
 from ..operators.preconditioned import stable_least_coherent
 from ..penalties import Penalty
 from ..sets import Set
+from ..storable import Arguments
 from ..tensors import nonzero
 from .base import Aim
 from .fitted import Design, FittedRecoverer
@@ -90,7 +90,7 @@ class _Descendant(FittedRecoverer):
             if self.design in ("published", "analytic") or (self.design == "plain" and self.preconditioned):
                 layer.settings["threshold"] = _FIRST * (_LAST / _FIRST) ** ((k - 1) / max(self.depth - 1, 1))
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Arguments:
         if self.design != "annealed":
             return super().arguments()
         return super().arguments() | {"design": "annealed"} | ({"selection": None} if self.selection else {})
@@ -144,8 +144,17 @@ class LISTA(_Descendant):
         checkpoint: bool = False,
         aim: Aim | None = None,
     ) -> None:
-        options: dict[str, Any] = {"prox": prox, "learn_matrix": learn_matrix, "checkpoint": checkpoint, "aim": aim}
-        super().__init__(A, depth, penalty=self.lasso_or(penalty, weight), C=C, design=design, **options)
+        super().__init__(
+            A,
+            depth,
+            penalty=self.lasso_or(penalty, weight),
+            C=C,
+            design=design,
+            prox=prox,
+            learn_matrix=learn_matrix,
+            checkpoint=checkpoint,
+            aim=aim,
+        )
 
     def layer(self, design: Design) -> tuple[Layer, Sequence[str]]:
         if design == "annealed":
@@ -170,8 +179,17 @@ class _Selective(_Descendant):
         aim: Aim | None = None,
     ) -> None:
         self.selection = selection
-        options: dict[str, Any] = {"prox": prox, "learn_matrix": learn_matrix, "checkpoint": checkpoint, "aim": aim}
-        super().__init__(A, depth, penalty=self.lasso_or(penalty, weight), C=C, design=design, **options)
+        super().__init__(
+            A,
+            depth,
+            penalty=self.lasso_or(penalty, weight),
+            C=C,
+            design=design,
+            prox=prox,
+            learn_matrix=learn_matrix,
+            checkpoint=checkpoint,
+            aim=aim,
+        )
 
 
 class LISTACP(_Selective):

@@ -1,7 +1,7 @@
 """Whatever users hold as A, as an `Operator`. Other libraries are recognised by their methods, never imported."""
 
 import sys
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from .functions import LinearOperator, RealToComplex
 from .sparse import SparseMatrix
 
 if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
     from scipy.sparse.linalg import LinearOperator as ScipyOperator
 
 # A matrix, dense or sparse; an `Operator`; or an operator of SciPy, PyLops or deepinv, which share no base class.
@@ -49,7 +50,7 @@ def as_operator(A: OperatorLike, *, example: Tensor | None = None) -> Operator:
     return Dense(as_tensor(A, "A"))
 
 
-def is_scipy_sparse(value: object) -> bool:
+def is_scipy_sparse(value: object) -> "TypeGuard[sparray | spmatrix]":
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 

@@ -6,23 +6,28 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import scipy.sparse
 import torch
 from numpy import ndarray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..errors import warn
 from ..io.container import read_container, write_container
 from ..io.outputs import FilePath
-from ..tensors import ArrayLike, as_tensor
+from ..tensors import ArrayLike, Indices, Matrix, as_tensor
 from . import formats
 from .beams import Beams
 from .matrices import as_dose_matrix, exact_dose
 from .regions import Contours, DrawnRegion, Region
 from .structures import Grid, MissingStructureError, as_mask, as_rows, derived, expanded
+
+if TYPE_CHECKING:
+    from pyRadPlan import CT, StructureSet
+    from pyRadPlan.dij import Dij
 
 KIND = "torchsfp case"
 VERSION = 3
@@ -70,19 +75,19 @@ class Case:
 
     def __init__(
         self,
-        dose_matrix: Any,
-        structures: Mapping[str, Any],
+        dose_matrix: Matrix | None,
+        structures: Mapping[str, Indices],
         *,
-        volumes: Any = None,
-        grid: Sequence[Any] | None = None,
-        spacing: Any = None,
-        beams: Sequence[Any] | None = None,
-        scenarios: Sequence[Any] = (),
-        reference_dose: Any = None,
+        volumes: ArrayLike | None = None,
+        grid: tuple[Indices, Indices] | None = None,
+        spacing: ArrayLike | None = None,
+        beams: Sequence[ArrayLike] | None = None,
+        scenarios: Sequence[Matrix] = (),
+        reference_dose: ArrayLike | None = None,
         voxels: int | None = None,
         contours: Contours | None = None,
     ) -> None:
-        self.dose_matrix: Any = None if dose_matrix is None else as_dose_matrix(dose_matrix)
+        self.dose_matrix = None if dose_matrix is None else as_dose_matrix(dose_matrix)
         given = {str(name): _array(rows) for name, rows in structures.items()}
         solid = next((rows.shape for rows in given.values() if rows.ndim == 3), None)
         if grid is None and solid is not None:
@@ -121,17 +126,17 @@ class Case:
         self.beams = None if beams is None else Beams(np.asarray(beams[0], np.int64), np.asarray(beams[1], float))
         if self.beams is not None and [part.shape for part in self.beams] != [(n := self.matrix().shape[1],), (n, 2)]:
             raise ValueError(f"beams must be a beam and a place (x, z) for each of {n} beamlets")
-        self.scenarios: list[Any] = []
+        self.scenarios: list[csr_array] = []
         self.scenarios = self.matrices(scenarios)[1:] if len(scenarios) else []
         self.reference_dose = None if reference_dose is None else self.as_rows(reference_dose, "reference_dose")
 
-    def matrix(self) -> Any:
+    def matrix(self) -> csr_array:
         """The dose matrix, for work that needs one."""
         if self.dose_matrix is None:
             raise ValueError("the case has no dose matrix, so it can only judge a dose: use evaluate(..., dose=)")
         return self.dose_matrix
 
-    def matrices(self, more: Sequence[Any] = ()) -> list[Any]:
+    def matrices(self, more: Sequence[Matrix] = ()) -> list[csr_array]:
         """The case's matrix, its scenarios, then `more`, which are matrices or cases."""
         others = [as_dose_matrix(getattr(other, "dose_matrix", other), "a scenario") for other in more]
         matrices = [self.matrix(), *self.scenarios, *others]
@@ -268,7 +273,7 @@ class Case:
         """
         weights = as_tensor(fluence, "fluence").numpy(force=True).astype(float)
         if weights.shape != self.matrix().shape[1:]:
-            raise ValueError(f"fluence must have shape {self.dose_matrix.shape[1:]}, got {weights.shape}")
+            raise ValueError(f"fluence must have shape {self.matrix().shape[1:]}, got {weights.shape}")
         return torch.from_numpy(exact_dose(self.dose_matrix, weights))
 
     def save(self, path: FilePath) -> None:
@@ -286,7 +291,7 @@ class Case:
         arrays |= {} if self.grid is None else {"index": self.grid.places}
         arrays |= {} if self.beams is None else {"beam": self.beams.beam, "beamlets": self.beams.places}
         arrays |= {} if self.reference_dose is None else {"reference": self.reference_dose.numpy(force=True)}
-        description: dict[str, Any] = {
+        description: dict[str, object] = {
             "shape": [int(size) for size in matrices[0].shape] if matrices else [self.voxels, 0],
             "dtypes": [matrix.dtype.name for matrix in matrices],
             "structures": list(self.structures),
@@ -353,7 +358,7 @@ class Case:
         )
 
     @classmethod
-    def from_pyradplan(cls, ct: Any, cst: Any, dij: Any) -> Self:
+    def from_pyradplan(cls, ct: "CT", cst: "StructureSet", dij: "Dij") -> Self:
         """Makes a case from pyRadPlan's objects, with whole contours.
 
         Args:
@@ -383,7 +388,7 @@ class Case:
         return f"Case({self.voxels} voxels, {beamlets}, {scenarios}structures {list(self.structures)})"
 
 
-def _array(rows: Any) -> ndarray:
+def _array(rows: ArrayLike) -> ndarray:
     return rows.numpy(force=True) if isinstance(rows, Tensor) else np.asarray(rows)
 
 

@@ -3,15 +3,15 @@
 import math
 import operator
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from ..errors import warn
 from ..sets import Box, DoseVolume, Set
-from ..tensors import like, norm
+from ..tensors import ArrayLike, like, norm
 from .case import Case
 from .goals import Goal
 from .regions import Region
@@ -103,7 +103,7 @@ class Criterion:
         ticks = self.whole - ticks if goal.cold else ticks
         return float(ticks * self.tick_cc) if goal.absolute else 100 * ticks / self.whole, compare(ticks, self.amount)
 
-    def as_set(self, bound: Any, among: Any = slice(None)) -> Set:
+    def as_set(self, bound: ArrayLike, among: ndarray | slice = slice(None)) -> Set:
         """The doses that meet the goal at `bound`, on some of the structure's voxels, or on their mean."""
         if self.goal.metric == "gEUD":
             return _UniformDoseLimit(bound, self.shares(torch.empty(0, dtype=torch.float64, device="cpu")), self.goal)
@@ -126,7 +126,7 @@ class _UniformDoseLimit(Set):
     bound: Tensor
     shares: Tensor
 
-    def __init__(self, bound: Any, shares: Tensor, goal: Goal) -> None:
+    def __init__(self, bound: ArrayLike, shares: Tensor, goal: Goal) -> None:
         super().__init__()
         self.register_data("bound", bound, dims=1)
         self.register_data("shares", shares, dims=1)

@@ -2,19 +2,40 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Required, TypedDict
 
 import numpy as np
 import scipy.sparse
 from numpy import ndarray
+from numpy.typing import DTypeLike
 
 from ..errors import warn
 from ..io import matlab
 from ..io.arrays import read_array, reading
 from ..io.text import existing, read_text
+from ..tensors import ArrayLike, HostMatrix, Indices
 from .regions import Contours
+
+if TYPE_CHECKING:
+    from pyRadPlan import CT, StructureSet
+    from pyRadPlan.dij import Dij
+
+
+class CaseData(TypedDict, total=False):
+    """Arguments of `Case`."""
+
+    dose_matrix: Required[HostMatrix | None]
+    structures: Required[Mapping[str, ndarray]]
+    scenarios: Sequence[HostMatrix]
+    voxels: int
+    volumes: ArrayLike
+    grid: tuple[Indices, Indices] | None
+    spacing: ArrayLike | None
+    beams: tuple[ndarray, ndarray] | None
+    contours: Contours | None
+    reference_dose: ndarray | None
 
 
 def refuse_dicom(path: Path) -> None:
@@ -32,7 +53,7 @@ def refuse_dicom(path: Path) -> None:
             )
 
 
-def read_matrad(path: Path) -> dict[str, Any]:
+def read_matrad(path: Path) -> CaseData:
     """Rows keep matRad's order, which is Fortran's over (y, x, z). Whole contours are kept as they were drawn."""
     with reading(existing(path)):
         file = matlab.read_variables(path, ["dij", "cst", "stf"])
@@ -63,12 +84,18 @@ def read_matrad(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not laid out as matRad's dij and cst are: {error!r}") from None
     y, x, z = shape
     index = np.arange(x * y * z).reshape(z, y, x).transpose(1, 2, 0).ravel(order="F")
-    layout: dict[str, Any] = {"spacing": spacing, "grid": ((z, y, x), index), "contours": contours}
-    layout["beams"] = _beams(dij, file.get("stf"), matrix.shape[1])
-    return {"dose_matrix": matrices[0], "scenarios": matrices[1:], "structures": masks, **layout}
+    return {
+        "dose_matrix": matrices[0],
+        "scenarios": matrices[1:],
+        "structures": masks,
+        "spacing": spacing,
+        "grid": ((z, y, x), index),
+        "contours": contours,
+        "beams": _beams(dij, file.get("stf"), matrix.shape[1]),
+    }
 
 
-def _beams(dij: dict[str, Any], stf: Any, columns: int) -> tuple[ndarray, ndarray] | None:
+def _beams(dij: Mapping[str, ndarray], stf: list | dict | None, columns: int) -> tuple[ndarray, ndarray] | None:
     """Each column's beam, and its ray's place in the beam's eye view, if the file has an stf that fits dij."""
     try:
         beams, rays = (np.ravel(dij[name]).astype(int) - 1 for name in ("beamNum", "rayNum"))
@@ -84,14 +111,14 @@ def _structs(value: Any) -> list[Any]:
     return [each for part in value for each in _structs(part)] if isinstance(value, list) else [value]
 
 
-def _matrices(cells: Any) -> list[Any]:
+def _matrices(cells: list | HostMatrix) -> list[HostMatrix]:
     """Every scenario's matrix, out of a cell array in which those that were not computed are empty."""
     if isinstance(cells, list):
         return [matrix for cell in cells for matrix in _matrices(cell)]
     return [cells] if len(getattr(cells, "shape", ())) == 2 and 0 not in cells.shape else []
 
 
-def _weighted(source: object, matrices: list[Any], rbe: ndarray, has_model: bool) -> list[Any]:
+def _weighted(source: object, matrices: list[HostMatrix], rbe: ndarray, has_model: bool) -> list[HostMatrix]:
     """The matrices times a constant RBE."""
     if has_model or rbe.size > 1:
         warn(f"{source} has a variable RBE model, which is not applied: doses are physical, and so must the goals be")
@@ -99,14 +126,14 @@ def _weighted(source: object, matrices: list[Any], rbe: ndarray, has_model: bool
     return [matrix * float(rbe[0]) for matrix in matrices] if rbe.size and rbe[0] not in (0, 1) else matrices
 
 
-def _first(value: Any) -> Any:
+def _first(value: list | HostMatrix) -> HostMatrix:
     """The nominal scenario, out of a cell array."""
     while isinstance(value, list):
         value = value[0] if value else np.zeros(0)
     return value
 
 
-def _spacing(grid: dict[str, Any]) -> list[float]:
+def _spacing(grid: Mapping[str, Mapping[str, ndarray]]) -> list[float]:
     return [float(np.ravel(grid["resolution"][axis])[0]) for axis in "zyx"]
 
 
@@ -136,7 +163,7 @@ def _resampled(
     return on_dose_grid, Contours(tuple(axes), spacing, places)
 
 
-def read_cort(folder: Path) -> dict[str, Any]:
+def read_cort(folder: Path) -> CaseData:
     """Columns are ordered by gantry angle, then couch angle."""
     pattern = re.compile(r"Gantry(-?[\d.]+)_Couch(-?[\d.]+)_D\.mat")
     beams = sorted((float(m[1]), float(m[2]), file) for file in folder.iterdir() if (m := pattern.fullmatch(file.name)))
@@ -152,7 +179,7 @@ def read_cort(folder: Path) -> dict[str, Any]:
     return {"dose_matrix": matrix, "structures": {name: voxels - 1 for name, voxels in rows.items()}}
 
 
-def read_npz(path: Path) -> dict[str, Any]:
+def read_npz(path: Path) -> CaseData:
     """CSR arrays as SciPy names them, and a vector of rows for each structure, whose name starts with a capital.
 
     `voxel_index` with `grid_shape_zyx`, `spacing_mm`, `beam_of_column` with `beamlet_xz_mm`, and `reference_dose` are
@@ -162,7 +189,7 @@ def read_npz(path: Path) -> dict[str, Any]:
         names = archive.files
         layout = archive["format"].item() if "format" in names else "csr"
 
-    def read(name: str, dtype: Any = np.int64) -> ndarray:
+    def read(name: str, dtype: DTypeLike = np.int64) -> ndarray:
         return read_array(f"{path}:{name}", keep_integers=True).astype(dtype, copy=False)
 
     def structure(name: str) -> ndarray:
@@ -184,7 +211,7 @@ def read_npz(path: Path) -> dict[str, Any]:
     }
 
 
-def read_openkbp(folder: Path) -> dict[str, Any]:
+def read_openkbp(folder: Path) -> CaseData:
     """A patient of OpenKBP (Babier et al., 2021), with no dose matrix. Volumes keep its own 128³ layout.
 
     The voxels where dose is possible become the structure BODY.
@@ -221,7 +248,7 @@ def _sparse_table(path: Path) -> tuple[ndarray, ndarray]:
         ) from None
 
 
-def from_pyradplan(ct: Any, cst: Any, dij: Any) -> dict[str, Any]:
+def from_pyradplan(ct: "CT", cst: "StructureSet", dij: "Dij") -> CaseData:
     grid = dij.dose_grid
     shape = tuple(ct.grid.dimensions)[::-1]
     masks = {

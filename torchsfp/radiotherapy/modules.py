@@ -1,7 +1,7 @@
 """Planning inside a deep-learning pipeline."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..devices import built_on_host
 from ..layers import ADMM, FISTA
-from ..operators import Dense, Diagonal, SparseMatrix, Stack
+from ..operators import Dense, Diagonal, Operator, SparseMatrix, Stack
 from ..portable import eigh
 from ..problem import Problem
 from ..sets import NonNegative
@@ -32,8 +32,7 @@ _STEPS_A_LAYER = 5  # of FISTA, where nothing is factorised
 class _BuiltFromCase(nn.Module):
     """Its buffers follow from the case, so only its parameters are read from a saved state, whatever its release."""
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        state, prefix = arguments[:2]
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: dict | bool | list[str]) -> None:
         learned = dict(self.named_parameters(prefix.rstrip(".")))
         for name in [name for name in state if name.startswith(prefix) and ".corrections." not in name]:
             del state[name]
@@ -41,7 +40,7 @@ class _BuiltFromCase(nn.Module):
         for name, own in learned.items():
             if name.startswith(f"{prefix}start."):  # earlier releases had none, which is the neutral one
                 state.setdefault(name, torch.zeros_like(own))
-        super()._load_from_state_dict(*arguments, **options)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class Deliverable(_BuiltFromCase):
@@ -114,7 +113,7 @@ class Deliverable(_BuiltFromCase):
         self.factorised = matrix.shape[1] <= _FACTORISE_UP_TO if factorise is None else factorise
         if self.factorised:
             gram = gram_matrix(matrix, shares) + torch.from_numpy((rough.T @ rough).toarray())
-            self.A: Any = _square_root(gram * scales * scales[:, None])
+            self.A: Operator = _square_root(gram * scales * scales[:, None])
             self.stack = Unrolled(ADMM(rho=_RHO), depth)
         else:
             fit = Diagonal(self.shares.sqrt()) @ self.dose_matrix
@@ -127,7 +126,7 @@ class Deliverable(_BuiltFromCase):
         wanted = self.layout.as_rows(dose)
         if self.factorised:  # the b for which the small system has the same normal equations
             pull = self.scales * self.dose_matrix.rmatvec(self.shares * wanted)
-            b = self.A.matvec(pull) / self.A.values.square()
+            b = self.A.matvec(pull) / cast(Tensor, self.A.values).square()
         else:
             b = nn.functional.pad(self.shares.sqrt() * wanted, (0, self.A.shape[0] - len(self.shares)))
         fluence = self.scales * self.stack(Problem(self.A, b, NonNegative()))
@@ -214,24 +213,22 @@ class Planner(_BuiltFromCase):
             term.watched[:] = True
         self.rows = WorkingRows(terms, [case.matrix()])
         shared = self.rows.problem().A.map_data(lambda data, dims: data[0] if data.ndim > dims else data)
-        self.A = shared.replace(known_columns=None).with_norm()
-        for piece in self.A.pieces():
-            piece.prepare()
+        self.A = shared.replace(known_columns=None).with_norm().prepared_copy()
         self.register_buffer("scales", torch.from_numpy(self.rows.scales).float())
         self.stack = Unrolled(FISTA(restart=False), depth, learn=("step", "momentum"))
         self.start = _AffineStart(self.rows.terms, len(self.scales))
 
-    def problem(self, prescriptions: Any) -> Problem:
+    def problem(self, prescriptions: ArrayLike) -> Problem:
         doses = as_tensor(prescriptions, "prescriptions")
         if doses.shape[-1:] != (len(self.rows.terms),):
             raise ValueError(f"prescriptions must be (..., {len(self.rows.terms)}), got shape {tuple(doses.shape)}")
         return Problem(self.A, self.rows.sets(doses), NonNegative())
 
-    def forward(self, prescriptions: Any) -> Tensor:
+    def forward(self, prescriptions: ArrayLike) -> Tensor:
         doses = as_tensor(prescriptions, "prescriptions")
         return self.scales * self.stack(self.problem(doses), self.start(doses))
 
-    def objective(self, prescriptions: Any, fluence: Tensor) -> Tensor:
+    def objective(self, prescriptions: ArrayLike, fluence: Tensor) -> Tensor:
         """Computes the loss that `fit` lowers.
 
         Args:

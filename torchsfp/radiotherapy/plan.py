@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
+from scipy.sparse import csr_array
 from torch import Tensor
 
-from ..tensors import ArrayLike, as_tensor
+from ..tensors import ArrayLike, Matrix, as_tensor
 from .case import Case
 from .criteria import Criterion
 from .goals import Goal, GoalLike
@@ -125,7 +126,7 @@ def evaluate(
     fluence: ArrayLike | None = None,
     *,
     dose: ArrayLike | None = None,
-    scenarios: Sequence[Any] = (),
+    scenarios: Sequence[Matrix] = (),
     prescription: Prescription = None,
     base_dose: ArrayLike | None = None,
     missing: Missing = "error",
@@ -159,15 +160,18 @@ def evaluate(
         raise ValueError("give either a fluence or dose=; scenarios need a fluence")
     if dose is not None:
         return _plan(protocol, torch.empty(0, dtype=torch.float64, device="cpu"), [case.one_dose(dose)])
+    assert fluence is not None
     weights = as_tensor(fluence, "fluence").detach().cpu().double().numpy()
     if weights.shape != case.matrix().shape[1:]:
-        raise ValueError(f"fluence must have shape {case.dose_matrix.shape[1:]}, got {weights.shape}")
+        raise ValueError(f"fluence must have shape {case.matrix().shape[1:]}, got {weights.shape}")
     if not np.isfinite(weights).all():
         raise ValueError("fluence holds NaN or inf")
     return judge(case, protocol, case.matrices(scenarios), weights)
 
 
-def judge(case: Case, protocol: Protocol, matrices: list[Any], fluence: ndarray, scale: float | None = None) -> Plan:
+def judge(
+    case: Case, protocol: Protocol, matrices: list[csr_array], fluence: ndarray, scale: float | None = None
+) -> Plan:
     doses = [torch.from_numpy(exact_dose(matrix, fluence)) for matrix in matrices]
     beam_on_time = None if case.beams is None else case.beams.beam_on_time(fluence)
     return _plan(protocol, torch.from_numpy(fluence), doses, beam_on_time, scale)

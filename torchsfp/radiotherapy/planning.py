@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from numpy import ndarray
 from ..errors import ConvergenceWarning, warn
 from ..penalties import L1, L1MinusL2
 from ..precision import full_precision
-from ..tensors import ArrayLike, as_count, as_tensor
+from ..tensors import ArrayLike, Matrix, as_count, as_tensor
 from .case import Case
 from .goals import GoalLike
 from .normalizing import normalized
@@ -20,14 +19,16 @@ from .prescriptions import EVERY_STRUCTURE
 from .protocol import Missing, Protocol, apply_goals
 from .stages import Request, find_fluences
 
+Prescriptions = ArrayLike | Mapping[str, ArrayLike] | None
+
 
 def optimize(
     case: Case,
     goals: Sequence[GoalLike],
     *,
     spare: bool = True,
-    reference: Any = None,
-    prescription: Any = None,
+    reference: ArrayLike | None = None,
+    prescription: Prescriptions = None,
     minimize: Sequence[str] | str = (),
     base_dose: ArrayLike | None = None,
     normalize: str | None = None,
@@ -35,10 +36,10 @@ def optimize(
     min_weight: float = 0.0,
     max_beamlets: int | None = None,
     penalty: L1 | L1MinusL2 | None = None,
-    scenarios: Sequence[Any] = (),
+    scenarios: Sequence[Matrix] = (),
     max_iter: int = 4000,
     device: torch.device | str | None = None,
-) -> Any:
+) -> Plan | list[Plan]:
     """Finds a non-negative fluence whose dose meets the goals and spares tissue, for research and not clinical use.
 
     Each goal is a set of doses on one structure, and the search lowers the sum of the squared distances from those
@@ -130,7 +131,9 @@ def _judged(request: Request, protocol: Protocol, fluence: ndarray) -> Plan:
     return judge(request.case, protocol, request.matrices, fluence, scale)
 
 
-def _batch(prescription: Any, reference: torch.Tensor | None) -> tuple[list[dict[str, float]], ndarray | None, bool]:
+def _batch(
+    prescription: Prescriptions, reference: torch.Tensor | None
+) -> tuple[list[dict[str, float]], ndarray | None, bool]:
     """Each plan's prescriptions and reference, and whether a batch was given."""
     named = (
         prescription

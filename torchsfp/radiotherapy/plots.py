@@ -1,6 +1,6 @@
 """A plan's dose-volume histogram and dose slice."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -9,10 +9,14 @@ from ..io.writing import literal
 from .case import Case
 from .plan import Plan
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _POINTS = 5000  # of a curve, at most: a contour on a CT grid has millions
 
 
-def draw_histogram(axes: Any, case: Case, plan: Plan) -> None:
+def draw_histogram(axes: "Axes", case: Case, plan: Plan) -> None:
     """Each structure with a goal, with any reference dose dashed, and a triangle pointing to a goal's good side."""
     for name in dict.fromkeys(result.goal.structure for result in plan.results):
         region = case.region(name)
@@ -26,7 +30,7 @@ def draw_histogram(axes: Any, case: Case, plan: Plan) -> None:
                 share = (
                     100 if goal.metric == "min" else float(goal.volume) * (100 / volumes.sum() if goal.absolute else 1)
                 )
-                style = {"color": line.get_color(), "markeredgecolor": "black" if met else "red"}
+                style: dict = {"color": line.get_color(), "markeredgecolor": "black" if met else "red"}
                 axes.plot(
                     goal.dose,
                     100 - share if goal.cold else share,
@@ -46,7 +50,7 @@ def _curve(doses: np.ndarray, volumes: np.ndarray) -> tuple[list[float], list[fl
     return [*doses[order][shown], 0], [*(100 * volumes[order].cumsum()[shown] / volumes.sum()), 100]
 
 
-def draw_fluence(figure: Any, case: Case, plan: Plan) -> None:
+def draw_fluence(figure: "Figure", case: Case, plan: Plan) -> None:
     """Each beam's fluence in its eye view, on one scale."""
     if case.beams is None:
         raise ValueError("the case has no beam geometry, so there are no fluence maps: pass beams=")
@@ -62,7 +66,7 @@ def draw_fluence(figure: Any, case: Case, plan: Plan) -> None:
     figure.colorbar(mesh, ax=figure.axes, label="fluence", shrink=0.7)
 
 
-def draw_slice(axes: Any, case: Case, plan: Plan, highest: float | None = None) -> None:
+def draw_slice(axes: "Axes", case: Case, plan: Plan, highest: float | None = None) -> None:
     """The axial slice that holds most of the first target, with the outlines of the structures that have goals."""
     if case.grid is None:
         axes.text(0.5, 0.5, "The case has no grid, so there is no slice to show.", ha="center")
@@ -70,7 +74,7 @@ def draw_slice(axes: Any, case: Case, plan: Plan, highest: float | None = None) 
         return
     shape, index = case.grid
 
-    def volume(values: Tensor | float, rows: Any) -> np.ndarray:
+    def volume(values: Tensor | float, rows: np.ndarray | slice) -> np.ndarray:
         full = np.zeros(np.prod(shape))
         full[index[rows]] = values
         steps = case.spacing or (0, 0, 0)  # OpenKBP stacks its slices along the last axis

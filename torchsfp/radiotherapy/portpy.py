@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from typing import TypedDict
 
 from ..io.outputs import FilePath
 from .sheets import Entry
@@ -36,7 +36,14 @@ def portpy_entries(path: FilePath, text: str) -> list[Entry]:
     return entries
 
 
-def _goals(criterion: dict[str, Any]) -> list[str]:
+class _Criterion(TypedDict, total=False):
+    type: str
+    name: str
+    parameters: dict[str, str | float]
+    constraints: dict[str, str | float]
+
+
+def _goals(criterion: _Criterion) -> list[str]:
     kind, parameters, limits = (
         criterion.get("type", criterion.get("name")),
         criterion["parameters"],
@@ -65,7 +72,7 @@ def _goals(criterion: dict[str, Any]) -> list[str]:
     ]
 
 
-def _amount(key: str, value: Any) -> str:
+def _amount(key: str, value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"{key} must be a number, got {value!r}")
     return f"{value:.12g}{_UNITS[key.rpartition('_')[2]]}"

@@ -1,6 +1,6 @@
 """Numbers by which plans are compared. Each takes one dose, as rows or as a volume."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -66,7 +66,7 @@ def homogeneity(case: Case, dose: ArrayLike, target: str) -> float:
     return (hot - cold) / middle if middle else float("nan")
 
 
-def openkbp_scores(case: Case, dose: ArrayLike, reference: Any = None) -> Scores:
+def openkbp_scores(case: Case, dose: ArrayLike, reference: ArrayLike | None = None) -> Scores:
     """The two errors by which the OpenKBP challenge ranks a predicted dose against a reference.
 
     BODY is where dose is possible, and targets' names start with PTV. The histogram metrics are D1, D95 and D99 for a
@@ -88,9 +88,10 @@ def openkbp_scores(case: Case, dose: ArrayLike, reference: Any = None) -> Scores
         >>> rt.openkbp_scores(case, [68.0, 68.0])
         Scores(dose=2.0, dvh=2.0)
     """
-    if (reference is None and case.reference_dose is None) or case.volumes is None:
+    reference = case.reference_dose if reference is None else reference
+    if reference is None or case.volumes is None:
         raise ValueError("OpenKBP's scores need a reference dose and the voxels' volumes")
-    both = np.stack([_one(case, dose), _one(case, case.reference_dose if reference is None else reference)])
+    both = np.stack([_one(case, dose), _one(case, reference)])
     tenth, metrics = max(1, round(0.1 / float(np.mean(case.volumes)))), []
     for name, rows in case.structures.items():
         if name.upper().startswith("PTV") and len(rows):
@@ -104,7 +105,7 @@ def openkbp_scores(case: Case, dose: ArrayLike, reference: Any = None) -> Scores
     return Scores(float(np.abs(both[0] - both[1]).sum() / possible), float(np.abs(np.diff(metrics)).mean()))
 
 
-def _one(case: Case, dose: Any) -> ndarray:
+def _one(case: Case, dose: ArrayLike) -> ndarray:
     return case.one_dose(dose).numpy()
 
 

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..layers import LBFGS
@@ -38,7 +38,7 @@ class Search:
     """
 
     def __init__(
-        self, criteria: list[Criterion], doses: ndarray, matrices: list[Any], max_iter: int, device: torch.device
+        self, criteria: list[Criterion], doses: ndarray, matrices: list[csr_array], max_iter: int, device: torch.device
     ) -> None:
         self.matrices, self.max_iter = matrices, max_iter
         pairs = [pair for pair in zip(criteria, doses, strict=True) if not pair[0].always_met]
@@ -89,9 +89,7 @@ class Search:
         bounds = Box(torch.from_numpy(self.least * self.allowed), torch.from_numpy(np.where(self.allowed, np.inf, 0)))
         problem = problem.replace(C=bounds, penalty=None if penalty is None else self._tangent(penalty))
         problem, x, _ = problem.flattened(torch.from_numpy(self.x))
-        if not x.is_cpu:
-            for piece in problem.pieces():
-                piece.prepare()
+        problem = problem if x.is_cpu else problem.prepared_copy()
         enough = 0.8 * min(float((term.margin * term.root).min()) for term in self.rows.terms) / self.rows.level
         state, may_settle = layer.init(problem, x), penalty is None and self.rows.pull is None
         for done in range(1, min(iterations, self.max_iter) + 1):

@@ -1,10 +1,11 @@
 """The order in which a plan is made: meet the goals, thin the beamlets, minimize, and spare."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
+from scipy.sparse import csr_array
 
 from ..errors import warn
 from ..penalties import L1, L1MinusL2
@@ -26,7 +27,7 @@ class Request(NamedTuple):
     """What all the plans of one call share."""
 
     case: Case
-    matrices: list[Any]
+    matrices: list[csr_array]
     spare: bool
     penalty: L1 | L1MinusL2 | None
     limit: int | None

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from numpy import ndarray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..operators import Dense, Diagonal, Operator, Select, SparseMatrix, Stack
@@ -16,6 +17,9 @@ from ..sets import NonNegative, Point, Product, Set
 from ..tensors import like
 from .criteria import Criterion
 from .matrices import mean_row, row_blocks, stored_bytes
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _SMALL = 1 << 18  # entries
 _HOT = 0.9  # of an upper bound
@@ -42,7 +46,7 @@ class Term:
     dual: Tensor | None = None
 
     @classmethod
-    def of(cls, criterion: Criterion, scenario: int, doses: Any = None) -> "Term":
+    def of(cls, criterion: Criterion, scenario: int, doses: ndarray | Sequence[float] | None = None) -> "Term":
         goal, voxels = criterion.goal, 1 if criterion.goal.metric == "mean" else criterion.size
         dose = np.array([goal.dose] if doses is None else doses, float)
         watched = np.full(voxels, voxels == 1 or len(criterion.rows) <= _FEW or not goal.upper or goal.metric == "gEUD")
@@ -124,7 +128,7 @@ class Pull(NamedTuple):
     weights: ndarray
 
 
-def beamlet_scales(terms: Sequence[Term], matrix: Any) -> tuple[ndarray, float]:
+def beamlet_scales(terms: Sequence[Term], matrix: csr_array) -> tuple[ndarray, float]:
     """The fluence that one unit of each variable stands for, and the dose that goals are measured against.
 
     Scaled columns have about equal norms, and with all variables at 1 the targets get about that dose. A beamlet that
@@ -151,7 +155,9 @@ class WorkingRows:
         roughness: a matrix on the fluence whose squared norm, in Gy², joins the objective, if any.
     """
 
-    def __init__(self, terms: Sequence[Term], matrices: Sequence[Any], device: torch.device | str = "cpu") -> None:
+    def __init__(
+        self, terms: Sequence[Term], matrices: Sequence[csr_array], device: torch.device | str = "cpu"
+    ) -> None:
         self.terms, self.matrices, self.device = list(terms), matrices, torch.device(device)
         targets = {term.criterion.goal.structure for term in terms if not term.criterion.goal.upper}
         for term in terms:
@@ -162,13 +168,13 @@ class WorkingRows:
         self.factors = self.scales / self.level
         self.means: dict[Criterion, list[ndarray]] = {}
         self.pull: Pull | None = None
-        self.roughness: Any = None
+        self.roughness: sparray | None = None
 
     @property
     def present(self) -> list[Term]:
         return [term for term in self.terms if term.watched.any()]
 
-    def add_pull(self, pull: Pull | None, roughness: Any = None) -> None:
+    def add_pull(self, pull: Pull | None, roughness: "sparray | None" = None) -> None:
         self.pull, self.roughness, self.kept = pull, roughness, {}
 
     def _block(self, scenario: int, rows: ndarray) -> Operator:
@@ -274,7 +280,7 @@ def _gather(parts: Sequence[_Reads], size: int) -> Operator:
     return SparseMatrix(scipy.sparse.csr_array((weights, *layout), (len(counts), size)), copy=False)
 
 
-def scaled_rows(matrix: Any, rows: ndarray, factors: ndarray) -> Operator:
+def scaled_rows(matrix: csr_array, rows: ndarray, factors: ndarray) -> Operator:
     """matrix[rows]·diag(factors) in float32, dense if that is faster and takes at most half the matrix's memory."""
     entries, shape = int(np.diff(matrix.indptr)[rows].sum()), (len(rows), matrix.shape[1])
     factors = factors.astype(np.float32 if matrix.dtype == np.float32 else np.float64)

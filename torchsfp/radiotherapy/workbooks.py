@@ -4,11 +4,16 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import require, warn
 from ..io.limits import check_fits
 from ..io.outputs import FilePath
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def is_workbook(path: Path) -> bool:
@@ -28,7 +33,7 @@ def workbook_rows(path: FilePath, wanted: str | None) -> dict[str, list[tuple[st
     return {name: _rows(path, values[name], formulas[name]) for name in names if wanted in (None, name)}
 
 
-def _load(path: FilePath, *, data_only: bool) -> Any:
+def _load(path: FilePath, *, data_only: bool) -> "Workbook":
     openpyxl = require("openpyxl", "An .xlsx protocol")
     try:
         with zipfile.ZipFile(path) as archive:
@@ -40,7 +45,7 @@ def _load(path: FilePath, *, data_only: bool) -> Any:
         raise ValueError(f"{path} is damaged, or is an archive but no .xlsx workbook: {error}") from None
 
 
-def _rows(path: FilePath, sheet: Any, formulas: Any) -> list[tuple[str, list[str]]]:
+def _rows(path: FilePath, sheet: "Worksheet", formulas: "Worksheet") -> list[tuple[str, list[str]]]:
     # iter_rows would build every empty cell up to the last one that has a style.
     cells = {place: cell for place, cell in sheet._cells.items() if cell.value is not None}
     for place, cell in formulas._cells.items():
@@ -64,7 +69,7 @@ def _rows(path: FilePath, sheet: Any, formulas: Any) -> list[tuple[str, list[str
     return [(f"{sheet.title} row {row}", own) for row, own in texts.items()]
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: "Cell") -> str:
     """A number's format may hold its unit: 0.95 is shown as 95%, or 4500 as 4500 cGy."""
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
         return str(cell.value)

@@ -1,7 +1,8 @@
 """Training on Lightning, which is imported only when one of these names is first used."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from .signals import SparseSignals, nmse_db
 
@@ -16,7 +17,7 @@ __all__ = ["RecoveryData", "RecoveryModule", "SparseSignals", "fit", "nmse_db", 
 _HOMES = {"RecoveryData": "data", "RecoveryModule": "module", "fit": "fitting", "solve_sharded": "sharded"}
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Callable:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

@@ -1,8 +1,8 @@
 """Synthetic signals, a Dataset or a DataLoader, as rounds of batches that differ between ranks."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,9 +10,16 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, random_split
 
 from ..tensors import as_count, as_tensor
+from .items import Batch
 from .signals import Signals
 
 _VALIDATION_BATCHES = 8
+
+Data = Signals | Dataset | DataLoader | list | torch.Tensor | np.ndarray
+
+
+class _Items(Dataset, Sized):
+    """What a DataLoader can index: a Dataset with a length, a list or a tensor."""
 
 
 class RecoveryData(LightningDataModule):
@@ -35,36 +42,37 @@ class RecoveryData(LightningDataModule):
     """
 
     def __init__(
-        self, data: Any, validation: Any = None, *, batch_size: int = 64, steps: int = 100, seed: int = 0
+        self, data: Data, validation: Data | None = None, *, batch_size: int = 64, steps: int = 100, seed: int = 0
     ) -> None:
         super().__init__()
         self.batch_size, self.steps = as_count(batch_size, "batch_size", 1), as_count(steps, "steps", 1)
         self.seed = as_count(seed, "seed")
-        data = self._accept(data, "data")
-        if validation is not None:
-            validation = self._accept(validation, "validation")
-        elif not isinstance(data, Signals | DataLoader) and len(data) > 1:
-            held = min(max(1, len(data) // 10), 1000)
-            data, validation = random_split(data, [len(data) - held, held], torch.Generator().manual_seed(seed))
-        self.data, self.validation = data, validation
-        self._stream: Iterator[Any] | None = None
-        self._validation_batches: list[Any] | None = None
+        self.data = whole = self._accept(data, "data")
+        self.validation = None if validation is None else self._accept(validation, "validation")
+        if validation is None and not isinstance(whole, Signals | DataLoader) and len(whole) > 1:
+            held = min(max(1, len(whole) // 10), 1000)
+            parts = random_split(whole, [len(whole) - held, held], torch.Generator().manual_seed(seed))
+            self.data, self.validation = cast("list[_Items]", parts)
+        self._stream: Iterator[Batch] | None = None
+        self._validation_batches: list[Batch] | None = None
 
-    def _accept(self, data: Any, name: str) -> Any:
+    def _accept(self, data: Data, name: str) -> Signals | DataLoader | _Items:
         if isinstance(data, IterableDataset):
             return DataLoader(data, self.batch_size)
         if isinstance(data, np.ndarray):
             data = as_tensor(data, name)
         if not isinstance(data, Signals | DataLoader | Dataset | torch.Tensor | list):
             raise TypeError(f"{name} must be SparseSignals, a Dataset or a DataLoader, got {type(data).__name__}")
-        if not isinstance(data, Signals | DataLoader) and not len(data):  # type: ignore[arg-type]
+        if isinstance(data, Signals | DataLoader):
+            return data
+        if not len(items := cast(_Items, data)):
             raise ValueError(f"{name} is empty")
-        return data
+        return items
 
     def _seed(self, *place: int) -> int:
         return int(np.random.SeedSequence([self.seed, *place]).generate_state(1)[0])
 
-    def batches(self, epoch: int, rank: int = 0, ranks: int = 1) -> Iterator[Any]:
+    def batches(self, epoch: int, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
         """One rank's batches in one round. Except from a DataLoader, they depend only on these and the seed."""
         data = self.data
         if isinstance(data, Signals):
@@ -85,14 +93,16 @@ class RecoveryData(LightningDataModule):
         batch = next(iter(self.val_dataloader()), None)
         return "target" in batch if isinstance(batch, Mapping) else isinstance(batch, list | tuple) and len(batch) > 1
 
-    def train_dataloader(self) -> Iterable[Any]:
+    def train_dataloader(self) -> Iterable[Batch]:
         return _Rounds(self)
 
-    def val_dataloader(self) -> Iterable[Any]:
+    def val_dataloader(self) -> Iterable[Batch]:
         if self._validation_batches is None:
             data = self.data if self.validation is None else self.validation
             if isinstance(data, Signals):
-                batches: Any = (data.sample(self.batch_size, self._seed(0, i)) for i in range(_VALIDATION_BATCHES))
+                batches: Iterable[Batch] = (
+                    data.sample(self.batch_size, self._seed(0, i)) for i in range(_VALIDATION_BATCHES)
+                )
             else:
                 batches = data if isinstance(data, DataLoader) else DataLoader(data, self.batch_size)
             limit = _VALIDATION_BATCHES if self.validation is None else None
@@ -107,7 +117,7 @@ class _Rounds:
     def __len__(self) -> int:
         return self.data.steps
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Batch]:
         trainer = self.data.trainer
         assert trainer is not None
         # A generator, so that the round is read when the first batch is wanted: after a resume has restored it.
@@ -115,7 +125,7 @@ class _Rounds:
         yield from self.data.batches(trainer.global_step // updates, trainer.global_rank, trainer.world_size)
 
 
-def _forever(loader: DataLoader) -> Iterator[Any]:
+def _forever(loader: DataLoader) -> Iterator[Batch]:
     for epoch in itertools.count():
         if isinstance(loader.sampler, DistributedSampler):
             loader.sampler.set_epoch(epoch)

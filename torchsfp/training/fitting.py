@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -21,7 +21,7 @@ from torch import nn
 from ..io.outputs import check_output
 from ..tensors import as_count
 from .cluster import with_cluster
-from .data import RecoveryData
+from .data import Data, RecoveryData
 from .losses import LossFunction
 from .module import MakeOptimizer, RecoveryModule
 
@@ -30,9 +30,9 @@ _ROUNDS = 10
 
 def fit(
     net: nn.Module,
-    data: Any,
+    data: Data,
     *,
-    validation: Any = None,
+    validation: Data | None = None,
     loss: LossFunction | None = None,
     optimizer: MakeOptimizer | None = None,
     steps: int | None = None,
@@ -136,7 +136,7 @@ class _Report(Callback):
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             self.path.write_text(json.dumps(pl_module.validations))
 
@@ -164,12 +164,13 @@ class _Bar(Callback):
         self.task = self.bar.add_task("training", total=trainer.max_steps)
         self.bar.start()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        score = f", validation {pl_module.validations[-1][1]:.3g}" if pl_module.validations else ""
-        score += pl_module.criterion.unit if score else ""
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
+        module = cast(RecoveryModule, pl_module)
+        score = f", validation {module.validations[-1][1]:.3g}" if module.validations else ""
+        score += module.criterion.unit if score else ""
         self.bar.update(self.task, completed=trainer.global_step, description=f"training{score}")
 
-    def on_train_end(self, *_: Any, **__: Any) -> None:
+    def on_train_end(self, *_: object, **__: object) -> None:
         if hasattr(self, "bar"):
             self.bar.stop()
 

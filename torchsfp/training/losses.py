@@ -1,7 +1,6 @@
 """What training lowers. Each loss gives two terms, which add up over batches, and makes one number of their sums."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from ..errors import warn
 from ..tensors import power, precision
 from .items import Items
 
-LossFunction = Callable[[Any, Any], Tensor]
+LossFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 class Decibels:
@@ -71,7 +70,7 @@ class Mean:
             raise TypeError(f"loss must be a function of (output, target), got {type(function).__name__}")
         self.function = function
 
-    def terms(self, net: nn.Module, items: Items, estimate: Any) -> Tensor:
+    def terms(self, net: nn.Module, items: Items, estimate: Tensor) -> Tensor:
         if items.target is None:
             raise ValueError("loss needs a target, so items must be (*inputs, target) or dicts with 'target'")
         value = self.function(estimate, items.target)

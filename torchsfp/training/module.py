@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pytorch_lightning import LightningModule
@@ -15,7 +15,7 @@ from ..nets import Recoverer
 from ..tensors import as_count, power
 from ..unrolled import Unrolled
 from .data import RecoveryData
-from .items import split_items
+from .items import Batch, split_items
 from .losses import Decibels, LossFunction, Mean
 from .resuming import check_same_problem, response
 
@@ -141,13 +141,13 @@ class RecoveryModule(LightningModule):
     def forward(self, b: Any = None, *inputs: Any, **named: Any) -> Any:
         return self.net(*(() if b is None else (b,)), *inputs, **named)
 
-    def _terms(self, batch: Any, estimator: Callable[..., Tensor], **options: Any) -> Tensor:
+    def _terms(self, batch: Batch, estimator: Callable[..., Tensor], **options: int) -> Tensor:
         items = split_items(batch, self.net)
         if items.target is not None and getattr(self.net, "learns_to_measure", False):
             items = items._replace(inputs=(self.net.A(items.target),), named={})
         return self.criterion.terms(self.net, items, estimator(*items.inputs, **items.named, **options))
 
-    def training_step(self, batch: Any, _: int) -> Tensor:
+    def training_step(self, batch: Batch, _: int) -> Tensor:
         if not self._prepared:
             self._prepared = True
             if isinstance(self.net, Recoverer) and self.net.aim is None and split_items(batch, self.net).target is None:
@@ -173,7 +173,7 @@ class RecoveryModule(LightningModule):
             self.skipped += 1
             optimizer.zero_grad()
 
-    def validation_step(self, batch: Any, _: int) -> None:
+    def validation_step(self, batch: Batch, _: int) -> None:
         terms, first = self._terms(batch, self.net), split_items(batch, self.net).first
         energy = terms.new_zeros(()) if first is None else power(first).sum().nan_to_num(0, 0).to(terms.dtype)
         self._sums.append(torch.cat([terms, energy[None]]))
@@ -203,7 +203,7 @@ class RecoveryModule(LightningModule):
     def on_train_start(self) -> None:
         # A checkpoint brings back the rates of its own run.
         for config in self.trainer.lr_scheduler_configs:
-            schedule: Any = config.scheduler
+            schedule = cast(torch.optim.lr_scheduler.LambdaLR, config.scheduler)
             for index, (group, rate) in enumerate(zip(schedule.optimizer.param_groups, self._tops, strict=False)):
                 schedule.base_lrs[index] = group["initial_lr"] = rate
                 group["lr"] = rate * self._decay(schedule.last_epoch)

@@ -67,7 +67,7 @@ def solve_sharded(
         warm = start[mine].unflatten(-1, problem.A.input_shape)
     solution = solve(shard, method, x0=warm, tol=tol, max_iter=max_iter)
 
-    shares: list[Any] = [None] * ranks
+    shares: list[tuple[list[torch.Tensor], str]] = [([], "")] * ranks
     torch.distributed.all_gather_object(shares, ([getattr(solution, name).cpu() for name in _FIELDS], solution.method))
     fields = [torch.cat(parts).to(problem.device) for parts in zip(*(share[0] for share in shares), strict=True)]
     whole = {name: field.reshape((*batch, *field.shape[1:])) for name, field in zip(_FIELDS, fields, strict=True)}

@@ -1,7 +1,6 @@
 """Synthetic training data, and the error by which recoveries are judged."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -99,7 +98,7 @@ class SparseSignals(Signals):
         return _drawn(self.amplitude, shape, generator) * active * torch.randn(shape, dtype=dtype, generator=generator)
 
 
-def _checked(setting: Any, name: str) -> float | tuple[float, ...]:
+def _checked(setting: float | Sequence[float], name: str) -> float | tuple[float, ...]:
     values = np.asarray(setting.tolist() if isinstance(setting, Tensor) else setting, dtype=float)
     is_range = values.shape == (2,) and np.isfinite(values).all() and values[0] <= values[1]
     if not (is_range or (values.size == 1 and not np.isnan(values))):
@@ -107,7 +106,7 @@ def _checked(setting: Any, name: str) -> float | tuple[float, ...]:
     return tuple(values.tolist()) if is_range else values.item()
 
 
-def _drawn(setting: float | tuple[float, ...], shape: Sequence[int], generator: torch.Generator) -> Any:
+def _drawn(setting: float | tuple[float, ...], shape: Sequence[int], generator: torch.Generator) -> float | Tensor:
     """The number, or one from the range for each signal."""
     if not isinstance(setting, tuple):
         return setting

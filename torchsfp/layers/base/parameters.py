@@ -81,7 +81,7 @@ class Tunable(Module):
                 message = f"{type(self).__name__} is proven to converge for {low:.4g} < {name} < {high:.4g}"
                 warn(f"{message}, got {given[name]:.4g}", ParameterWarning)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: dict | bool | list[str]) -> None:
         for old, name in PARAMETERS.items():
             if name in self.learned and f"{prefix}corrections.{old}" in state_dict:
                 state_dict[f"{prefix}corrections.{name}"] = state_dict.pop(f"{prefix}corrections.{old}")
