@@ -11,8 +11,9 @@ import torch
 import torchsfp as sfp
 from tests.helpers import instance
 
-# Where release 0.1.0 defined each public name, or each class that a pickled network holds.
+# Earlier homes of the public names, and of the classes that a pickled stack holds.
 PATHS = {
+    "imaging.sinograms": "find_centre line_integrals",
     "layers.accelerated_fbs": "AcceleratedFBS",
     "layers.admm": "ADMM",
     "layers.annealed": "AnnealedADMM AnnealedLISTA RelaxedADMM",
@@ -50,7 +51,7 @@ def test_an_old_path_imports_and_unpickles_the_same_object(path):
     assert getattr(getattr(sfp, package), name) is module
     for member in PATHS[path].split():
         found = getattr(module, member)
-        assert found is getattr(sfp, member, found)
+        assert found is getattr(getattr(sfp, package), member, found)
         assert pickle.loads(f"ctorchsfp.{path}\n{member}\n.".encode()) is found
 
 

@@ -70,7 +70,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-renamed.alias_modules()
+renamed.install_aliases()
 
 __all__ = [
     "ADMM",

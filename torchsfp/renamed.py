@@ -25,12 +25,21 @@ MODULES = {
     "operators.adjoint_test": "operators.adjoints",
 }
 
+# A public name that left a module which still exists, and the module that has it now.
+MEMBERS = {
+    "imaging.sinograms.find_centre": "imaging.ct_geometry",
+    "imaging.sinograms.line_integrals": "imaging.counts",
+}
+
 PARAMETERS = {"pull": "dual_weight"}
 
 
-def alias_modules() -> None:
-    """Make each old path a second name of the module itself."""
+def install_aliases() -> None:
+    """Make each old path a second name of the same module or function."""
     for old, new in MODULES.items():
         package, _, name = f"torchsfp.{old}".rpartition(".")
         module = sys.modules[f"{package}.{name}"] = importlib.import_module(f"torchsfp.{new}")
         setattr(sys.modules[package], name, module)
+    for old, new in MEMBERS.items():
+        home, _, name = f"torchsfp.{old}".rpartition(".")
+        setattr(importlib.import_module(home), name, getattr(importlib.import_module(f"torchsfp.{new}"), name))

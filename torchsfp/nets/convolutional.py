@@ -156,8 +156,8 @@ def _measuring(y: Tensor, A: Operator) -> tuple[Tensor, Callable[[Tensor | None]
         return (_as_complex(x) if b.is_complex() else x).reshape(len(b), *A.input_shape)
 
     def residual(x: Tensor | None) -> Tensor:
-        pull = A.rmatvec(centred if x is None else centred - A.matvec(restore(x).flatten(1))) / lipschitz
-        return _as_real(pull.unflatten(1, (1, *A.input_shape)[-3:]))
+        move = A.rmatvec(centred if x is None else centred - A.matvec(restore(x).flatten(1))) / lipschitz
+        return _as_real(move.unflatten(1, (1, *A.input_shape)[-3:]))
 
     return mean.reshape(len(b), *[1] * len(A.input_shape)), residual, restore
 

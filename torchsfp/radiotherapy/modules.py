@@ -125,8 +125,8 @@ class Deliverable(_BuiltFromCase):
         dose = as_tensor(dose, "dose")
         wanted = self.layout.as_rows(dose)
         if self.factorised:  # the b for which the small system has the same normal equations
-            pull = self.scales * self.dose_matrix.rmatvec(self.shares * wanted)
-            b = self.A.matvec(pull) / cast(Tensor, self.A.values).square()
+            backprojection = self.scales * self.dose_matrix.rmatvec(self.shares * wanted)
+            b = self.A.matvec(backprojection) / cast(Tensor, self.A.values).square()
         else:
             b = nn.functional.pad(self.shares.sqrt() * wanted, (0, self.A.shape[0] - len(self.shares)))
         fluence = self.scales * self.stack(Problem(self.A, b, NonNegative()))

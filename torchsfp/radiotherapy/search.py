@@ -91,7 +91,7 @@ class Search:
         problem, x, _ = problem.flattened(torch.from_numpy(self.x))
         problem = problem if x.is_cpu else problem.prepared_copy()
         enough = 0.8 * min(float((term.margin * term.root).min()) for term in self.rows.terms) / self.rows.level
-        state, may_settle = layer.init(problem, x), penalty is None and self.rows.pull is None
+        state, may_settle = layer.init(problem, x), penalty is None and self.rows.quadratic is None
         for done in range(1, min(iterations, self.max_iter) + 1):
             state = layer(state, problem)
             if may_settle and done % 5 == 0 and state.residual.abs().max() < enough:
@@ -133,14 +133,14 @@ class Search:
         return False
 
     def _reweigh(self, residuals: dict[Term, Tensor], shortfalls: Shortfalls, held: Collection[Term]) -> None:
-        """Move each missed goal's total pull towards its own weight, as at the least weighted sum of shortfalls."""
-        pulls = {t: float(r.abs().sum()) * t.root[0] / t.criterion.goal.weight for t, r in residuals.items()}
+        """Move each missed goal's multiplier towards its own weight, as at the least weighted sum of shortfalls."""
+        multipliers = {t: float(r.abs().sum()) * t.root[0] / t.criterion.goal.weight for t, r in residuals.items()}
         slipped = [term for term in held if shortfalls[term][0] >= 0]
         for term in slipped:
             term.weight = term.weight * GROWTH**2
-        for term, pull in pulls.items() if not slipped else ():
-            if shortfalls[term][0] > 0 and pull > 0:
-                term.weight = term.weight * min(max(pulls.values()) / pull, 3.0)
+        for term, multiplier in multipliers.items() if not slipped else ():
+            if shortfalls[term][0] > 0 and multiplier > 0:
+                term.weight = term.weight * min(max(multipliers.values()) / multiplier, 3.0)
         heaviest = max(term.weight[0] for term in self.rows.terms)
         for term in self.rows.terms:
             term.weight = np.maximum(term.weight / heaviest, 1e-8)

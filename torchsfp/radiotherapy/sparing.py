@@ -16,7 +16,7 @@ from .case import Case
 from .criteria import Criterion
 from .matrices import exact_dose, mean_row
 from .search import GROWTH, MARGIN, ROUND, Search, Shortfalls
-from .terms import Pull, Term, WorkingRows
+from .terms import Quadratic, Term, WorkingRows
 
 # The weights of mean squares, against that of the targets' deviation from their aims.
 _TISSUE, _ORGAN, _SMOOTH, _MIMIC = 0.03, 0.003, 0.002, 1.0
@@ -44,8 +44,12 @@ class Sparing:
         self, search: Search, case: Case, aims: Aims, base_dose: Tensor | None, references: ndarray | None
     ) -> None:
         self.search, self.aims, targets = search, aims, np.flatnonzero(aims.doses.any(0))
-        pull = _spare_tissue(search.rows, aims.doses, references)
-        self.pull = pull if base_dose is None else pull._replace(aims=pull.aims - base_dose.numpy()[pull.rows])
+        quadratic = _spare_tissue(search.rows, aims.doses, references)
+        self.quadratic = (
+            quadratic
+            if base_dose is None
+            else quadratic._replace(aims=quadratic.aims - base_dose.numpy()[quadratic.rows])
+        )
         self.excused: set[Term] = set()
         self.roughness = _roughness(case, targets, search.allowed)
         for term in aims.spill:
@@ -81,9 +85,9 @@ class Sparing:
         for term in self.duals:
             term.dual = torch.zeros(len(term.dose), len(term.watched), dtype=torch.float64, device="cpu")
         search.rows.terms += self.wishes
-        search.rows.add_pull(self.pull, self.roughness)
+        search.rows.set_quadratic(self.quadratic, self.roughness)
         yield
-        search.rows.add_pull(None)
+        search.rows.set_quadratic(None)
         search.use(self.duals)
         search.use(search.terms)
 
@@ -123,7 +127,7 @@ def _organs(terms: Sequence[Term]) -> list[Criterion]:
 
 
 def _organ_means(case: Case, terms: Sequence[Term], targets: ndarray, base_dose: Tensor | None) -> list[Term]:
-    """Terms that pull down the mean dose of each organ whose goals are about its bulk."""
+    """Terms that lower the mean dose of each organ whose goals are about its bulk."""
     means = []
     for own in _organs([term for term in terms if not term.criterion.goal.upper or term.criterion.is_bulk]):
         goal = replace(own.goal, metric="mean", relation="<=", dose=0.0, cold=False, absolute=False)
@@ -132,8 +136,8 @@ def _organ_means(case: Case, terms: Sequence[Term], targets: ndarray, base_dose:
     return means
 
 
-def _spare_tissue(working: WorkingRows, aims: ndarray, reference: ndarray | None) -> Pull:
-    """Each target voxel has the weight 1. With a reference dose, the tissue is pulled to that in place of zero."""
+def _spare_tissue(working: WorkingRows, aims: ndarray, reference: ndarray | None) -> Quadratic:
+    """Each target voxel has the weight 1. With a reference dose, the tissue aims at that in place of zero."""
     inside, matrix = aims.max(0) > 0, working.matrices[0]
     weights = np.where(inside, 1, (_TISSUE if reference is None else _MIMIC) * inside.sum() / max(1, (~inside).sum()))
     for rows in (own.rows for own in _organs(working.terms)) if reference is None else ():
@@ -145,7 +149,7 @@ def _spare_tissue(working: WorkingRows, aims: ndarray, reference: ndarray | None
     chances = np.where(inside, 1, (worth * wanted / (worth.sum() or 1)).clip(max=1) if (~inside).sum() > wanted else 1)
     passed = np.floor(np.cumsum(chances) + 0.5)
     rows = np.flatnonzero((np.diff(passed, prepend=0) > 0) | (chances == 1))
-    return Pull(rows, (aims if reference is None else reference)[:, rows], (weights[rows] / chances[rows])[None])
+    return Quadratic(rows, (aims if reference is None else reference)[:, rows], (weights[rows] / chances[rows])[None])
 
 
 def _roughness(case: Case, targets: ndarray, allowed: ndarray) -> scipy.sparse.csr_array | None:

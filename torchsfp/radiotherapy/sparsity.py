@@ -50,8 +50,8 @@ def prune(search: Search, limit: int) -> bool:
         least, best = cost, search.x
         search.use(search.terms)
         problem, x, _ = search.rows.problem().flattened(torch.from_numpy(search.x))
-        pull = (-problem.gradient(x)[0].cpu()).relu() * torch.from_numpy(~search.allowed)
-        search.allowed |= Sparse(2 + limit // 3).project(pull).numpy() > 0
+        descent = (-problem.gradient(x)[0].cpu()).relu() * torch.from_numpy(~search.allowed)
+        search.allowed |= Sparse(2 + limit // 3).project(descent).numpy() > 0
         settle(search)
     search.x, search.allowed = best, best[0] > 0
     return False

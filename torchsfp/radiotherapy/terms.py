@@ -83,7 +83,7 @@ class Term:
         return excess if self.criterion.goal.upper else -excess
 
     def reweigh(self, weight: ndarray) -> None:
-        """The multipliers keep their pull."""
+        """The multipliers keep their share of the gradient."""
         if self.dual is not None:
             self.dual = self.dual * torch.from_numpy(self.weight / weight)[:, None]
         self.weight = weight
@@ -120,7 +120,7 @@ class _Shifted(Set):
         return x - (total - self.inner.project(total))
 
 
-class Pull(NamedTuple):
+class Quadratic(NamedTuple):
     """½Σ weights·(dose − aims)² on some rows of the case's own matrix. `aims` and `weights` are `(plans, rows)`."""
 
     rows: ndarray
@@ -151,7 +151,7 @@ class WorkingRows:
     """Builds the problem for the terms as they stand, in scaled variables and in units of `level` Gy.
 
     Attributes:
-        pull: a quadratic term on doses, if any.
+        quadratic: a quadratic term on doses, if any.
         roughness: a matrix on the fluence whose squared norm, in Gy², joins the objective, if any.
     """
 
@@ -167,15 +167,15 @@ class WorkingRows:
         self.scales, self.level = beamlet_scales(terms, matrices[0])
         self.factors = self.scales / self.level
         self.means: dict[Criterion, list[ndarray]] = {}
-        self.pull: Pull | None = None
+        self.quadratic: Quadratic | None = None
         self.roughness: sparray | None = None
 
     @property
     def present(self) -> list[Term]:
         return [term for term in self.terms if term.watched.any()]
 
-    def add_pull(self, pull: Pull | None, roughness: "sparray | None" = None) -> None:
-        self.pull, self.roughness, self.kept = pull, roughness, {}
+    def set_quadratic(self, quadratic: Quadratic | None, roughness: "sparray | None" = None) -> None:
+        self.quadratic, self.roughness, self.kept = quadratic, roughness, {}
 
     def _block(self, scenario: int, rows: ndarray) -> Operator:
         return scaled_rows(self.matrices[scenario], rows, self.factors).to(self.device)
@@ -198,7 +198,7 @@ class WorkingRows:
         """The rows that every round needs."""
         if scenario not in self.kept:
             wanted = [self._sampling(t).indices for t in self.always if t.scenario == scenario and not t.is_mean]
-            wanted += [self.pull.rows] if self.pull is not None and not scenario else []
+            wanted += [self.quadratic.rows] if self.quadratic is not None and not scenario else []
             rows = np.unique(np.concatenate([*wanted, [0]])).astype(np.int64)
             self.kept[scenario] = rows, self._block(scenario, rows)
         return self.kept[scenario]
@@ -225,10 +225,10 @@ class WorkingRows:
         # A set that is scaled by √weight is the same set with a scaled bound.
         index, roots = [reads[term] for term in terms], [term.root[:, None] for term in terms]
         sets = [self._set(term, self._tensor(term.bound[:, None])) for term in terms]
-        if self.pull is not None:
-            index.append(_picking(lookups[0][self.pull.rows]))
-            roots.append(np.sqrt(self.pull.weights))
-            sets.append(Point(self._tensor(self.pull.aims * roots[-1] / self.level)))
+        if self.quadratic is not None:
+            index.append(_picking(lookups[0][self.quadratic.rows]))
+            roots.append(np.sqrt(self.quadratic.weights))
+            sets.append(Point(self._tensor(self.quadratic.aims * roots[-1] / self.level)))
         if self.roughness is not None:
             index.append(_picking(sum(block.shape[0] for block in blocks) + np.arange(self.roughness.shape[0])))
             roots.append(np.ones((1, 1)))
