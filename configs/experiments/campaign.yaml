@@ -2,4 +2,4 @@ run: search.campaign.run
 first: 0
 count: 5000
 output: results/campaign.csv
-quick: {count: 3}
+quick: {first: 1, count: 3, every_method: false}

@@ -43,7 +43,7 @@ def _rows(side: int, contraction: float) -> list[tuple[str, ...]]:
         return torch.cat([part.flatten() for part in parts])
 
     def ours(net: nn.Module, dtype: torch.dtype = torch.float32) -> Tensor:
-        return gradient(net(sfp.Problem(A, A(x.to(dtype)))), net)
+        return gradient(net(sfp.Problem(A, A(x.to(dtype)), penalty=sfp.L1())), net)
 
     def theirs(count: int, anderson: bool) -> Tensor:
         optim = deepinv.optim

@@ -108,11 +108,11 @@ def check(seed, *, device="cpu", max_iter=10_000, timing=False):
     x, exact = solution.x.reshape(-1, n)[0].cpu().to(wide), build(A.to(wide), b.to(wide))
     assert x.isfinite().all() and status != sfp.Status.DIVERGED, label
     if status in (sfp.Status.CONVERGED, sfp.Status.INFEASIBLE):
-        _judge(exact, x, status, 1e-4 if single else 1e-6, label)
+        judge(exact, x, status, 1e-4 if single else 1e-6, label)
     return Verdict(label, status, seconds, seconds / plain)
 
 
-def _judge(problem, x, status, tol, label):
+def judge(problem, x, status, tol, label):
     """Against CVXPY's point, whose own objective is an upper bound however accurately it was found."""
     (best,), least = oracle.optimum(problem)
     reach = float(problem.Q.project(problem.A(x)).norm())

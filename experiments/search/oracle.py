@@ -60,6 +60,8 @@ def value(g, x):
             return _value(g.l1) * cp.norm1(x) + _value(g.l2) / 2 * cp.sum_squares(x)
         case sfp.TrendFilter():
             return _value(g.weight) * cp.norm1(cp.diff(x, g.order + 1))
+        case sfp.imaging.TotalVariation(shape=(1, _), alpha=None):
+            return _value(g.weight) * cp.norm1(cp.diff(x))
         case sfp.OSCAR():
             first, second = np.triu_indices(x.size, 1)
             pairs = cp.sum(cp.maximum(cp.abs(x[first]), cp.abs(x[second])))
