@@ -73,9 +73,9 @@ def test_total_variation_matches_cvxpy(C, method, weight, alpha):
     variation = cp.sum(cp.norm(field, 2 if alpha is None else 1, axis=0))
     best, _ = oracle.minimise(cp.sum_squares(X - y.numpy()) / 2 + weight * variation, oracle.constraints(C, x), x)
     penalty = imaging.TotalVariation(weight, (5, 6), alpha=alpha)
-    close(sfp.solve(sfp.Problem(sfp.Identity((5, 6)), y, C, penalty=penalty), method).x.flatten(), best, 1e-3)
+    close(sfp.solve(sfp.Problem(sfp.Identity((5, 6)), y, C, penalty=penalty), method).x.flatten(), best, 1e-4)
     if C is None:
-        close(penalty.prox(y.flatten()), best, 1e-3)
+        close(penalty.prox(y.flatten()), best, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["coils", "ct", "blocks"])
