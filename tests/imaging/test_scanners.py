@@ -49,6 +49,8 @@ def test_counts_give_the_sinogram_and_its_centre(detectors, centre):
 
 def test_stripes_are_taken_out():
     lines, stripes = imaging.Radon((64, 64), 90)(HEAD), 0.5 * randn(95).float()
+    # A Hann window of 11 taps keeps √(1/8) = 0.35 of white stripes, and what the object loses is there without them.
+    assert (without_stripes(lines + stripes) - without_stripes(lines)).std() < 0.45 * stripes.std()
     assert (without_stripes(lines + stripes) - lines).std() < 0.75 * stripes.std()
 
 
@@ -60,12 +62,13 @@ def test_coil_maps_span_the_true_ones_for_each_sample():
 
 
 def test_two_sets_explain_a_folded_object():
-    kspace = to_kspace(coils((64, 64), 8) * HEAD)[..., ::2]
+    # One smooth map can follow the mix of two smooth halves, but not of two that vary from pixel to pixel.
+    kspace = to_kspace(coils((64, 64), 8) * HEAD * randn(64, 64).float())[..., ::2]
     misfits = []
     for sets in (1, 2):
         A = imaging.Fourier(torch.ones(64, 32), coils=imaging.coil_maps(kspace, sets), sets=sets)
         misfits.append((A(A.adjoint(A.pack(kspace))) - A.pack(kspace)).norm() / kspace.norm())
-    assert misfits[1] < min(0.03, misfits[0] / 2)
+    assert misfits[1] < 0.03 and misfits[0] > 0.1
 
 
 def test_nufft_is_the_direct_sum():

@@ -22,7 +22,7 @@ class DirectConvolution:
         # The signal is continued periodically, as far as its last filter reaches.
         self.longer = (channels, *(n + k - 1 for n, k in zip(self.signal_shape[1:], size, strict=True)))
         places = torch.arange(math.prod(self.longer), device="cpu").view(self.longer)
-        self.offsets = places[(..., *map(slice, size))].flatten()
+        self.offsets = places[tuple(slice(n) for n in (channels, *size))].flatten()
         self.starts = places[0][tuple(slice(0, n * s, s) for n, s in zip(grid, stride, strict=True))].flatten()
         sources = torch.arange(math.prod(self.signal_shape), device="cpu").view(self.signal_shape)
         for axis, n in enumerate(self.longer):

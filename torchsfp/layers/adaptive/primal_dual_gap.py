@@ -7,8 +7,10 @@ import torch
 from ...operators.lanczos import random_direction
 from ...problem import Certificate, Problem
 from ...problem.certificate import by_rows
-from ...tensors import inner, length, precision, ratio
+from ...tensors import inner, length, nonzero, precision, ratio
 from .primal_dual_steps import State, Step, adjoint, analysis_penalty, metric
+
+_FLATTEST = 10  # L over the least curvature that counts: where A is blind, the penalty limits the move instead
 
 
 def certify_split(problem: Problem, state: State, step: Step) -> Certificate:
@@ -30,14 +32,19 @@ def certify_split(problem: Problem, state: State, step: Step) -> Certificate:
     rounding = split.cost(split.analyse(4 * eps * length(x).unsqueeze(-1) * random_direction(x.shape[-1], x)))
 
     gradient = adjoint(problem, step.duals)
-    weighed = [
-        inner(v, metric(state, problem, step.sizes, v, sign)).relu().sqrt() for v, sign in ((gradient, -1), (x, 1))
-    ]
-    slope = ratio((length(gradient) * length(x)).minimum(weighed[0] * weighed[1]) / 3, objective)
+    smoothed = metric(state, problem, step.sizes, gradient, -1)
+    weighed = inner(gradient, smoothed).relu().sqrt() * inner(x, metric(state, problem, step.sizes, x, 1)).relu().sqrt()
+    slope = ratio((length(gradient) * length(x)).minimum(weighed) / 3, objective)
     optimality = (slope / 2 + (slope.square() / 4 + ratio((slack - rounding).relu(), objective)).sqrt()).square()
     if not problem.constrained:  # that neighbourhood shrinks with x, but a step of 1/L gains this much from any x
-        noise = 4 * eps * step.sizes[1] * split.gain(x) * length(x)  # what rounding x adds to Kᴴy
-        gain = (length(gradient) - noise).relu().square() / problem.lipschitz(x)
+        jitter = 4 * eps * step.sizes[1] * length(x)  # rounding x adds to Kᴴy this much, times DᴴD
+        noise, direction = jitter * split.gain(x), smoothed / nonzero(length(smoothed)).unsqueeze(-1)
+        # Along a smooth direction that is far less, so it cannot hide a long plateau at the wrong level.
+        along = inner(gradient, direction) - jitter * length(split.synthesise(split.analyse(direction)))
+        curvature = length(problem.A.matvec(direction)).square().maximum(problem.lipschitz(x) / _FLATTEST)
+        gain = ((length(gradient) - noise).relu().square() / problem.lipschitz(x)).maximum(
+            along.relu().square() / curvature
+        )
         if problem.A.is_matrix:  # and so does a move of one entry
             slopes = (gradient.abs() - noise.unsqueeze(-1)).relu() / problem.A.column_norms(x)
             gain = gain.maximum(slopes.nan_to_num(0, 0).amax(-1).square())
