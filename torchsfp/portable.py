@@ -1,5 +1,8 @@
 """Operations that some devices lack, or refuse in deterministic mode, in forms that run on all of them."""
 
+import os
+import sys
+
 import torch
 from torch import Tensor
 
@@ -36,3 +39,9 @@ def median(x: Tensor, dim: int = -1, *, keepdim: bool = False) -> Tensor:
         return x.median(dim, keepdim).values
     middle = x.sort(dim).values.narrow(dim, (x.shape[dim] - 1) // 2, 1)
     return middle if keepdim else middle.squeeze(dim)
+
+
+def jit_is_off() -> bool:
+    """Whether Numba is told not to compile. A kernel would then be far slower than a device's torch code."""
+    numba = sys.modules.get("numba")
+    return bool(numba.config.DISABLE_JIT) if numba else os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("0", "")

@@ -1,4 +1,4 @@
-"""Reaching both sides of every size limit with problems that CVXPY can still judge, and counting the methods that ran."""
+"""Reaching both sides of each size limit with problems that CVXPY can judge, and counting the methods that ran."""
 
 import collections
 import contextlib

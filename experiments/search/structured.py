@@ -69,7 +69,7 @@ def chains(rng):
 
 
 def mixed_units(rng):
-    """Limits on rows whose sizes differ a millionfold. Half of the cases repeat a row with limits that it cannot meet."""
+    """Limits on rows whose sizes differ a millionfold. Half of the cases repeat a row with other limits."""
     m, n = _pick(rng, (30, 20), (20, 60), (300, 80))
     A, units = rng.random((m, n)) * (rng.random((m, n)) < 0.4), 10 ** rng.uniform(-3, 3, m)
     A[1], A[:, 0], apart, sparse = A[0], 1, _pick(rng, False, True), _pick(rng, False, False, True)

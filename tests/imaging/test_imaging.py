@@ -71,9 +71,13 @@ def test_total_variation_matches_cvxpy(C, method, weight, alpha):
     down, across = cp.vstack([X[1:] - X[:-1], np.zeros((1, 6))]), cp.hstack([X[:, 1:] - X[:, :-1], np.zeros((5, 1))])
     field = cp.vstack([cp.vec(down, order="C"), cp.vec(across, order="C")])
     variation = cp.sum(cp.norm(field, 2 if alpha is None else 1, axis=0))
-    best, _ = oracle.minimise(cp.sum_squares(X - y.numpy()) / 2 + weight * variation, oracle.constraints(C, x), x)
+    best, least = oracle.minimise(cp.sum_squares(X - y.numpy()) / 2 + weight * variation, oracle.constraints(C, x), x)
     penalty = imaging.TotalVariation(weight, (5, 6), alpha=alpha)
-    close(sfp.solve(sfp.Problem(sfp.Identity((5, 6)), y, C, penalty=penalty), method).x.flatten(), best, 1e-4)
+    problem = sfp.Problem(sfp.Identity((5, 6)), y, C, penalty=penalty)
+    # The default method's tol is on the objective, and by strong convexity ‖x − best‖² is at most twice its excess.
+    tol = 1e-4**2 / 2 / least if method is None else None
+    assert method is not None or sfp.solve(problem).objective <= least * (1 + 1e-6)
+    close(sfp.solve(problem, method, tol=tol).x.flatten(), best, 1e-4)
     if C is None:
         close(penalty.prox(y.flatten()), best, 1e-4)
 

@@ -17,7 +17,7 @@ def unscaled(dtype=torch.float64):
 
 HARD = {
     "OSCAR": lambda A, b: sfp.Problem(A, b, penalty=sfp.OSCAR(0.01, 0.001)),
-    "groups in an L1 ball": lambda A, b: sfp.Problem(A, b, sfp.L1Ball(0.0, 2.0), penalty=sfp.GroupL1(0.1, 2)),
+    "groups in an L1 ball": lambda A, b: sfp.Problem(A, b, sfp.L1Ball(0.0, 2.0), penalty=sfp.GroupL1(0.01, 2)),
     "near a ball": lambda A, b: sfp.Problem(A, sfp.LinfBall(b, 0.2), sfp.L2Ball(0.0, 1.0), penalty=sfp.L1(0.01)),
 }
 
@@ -28,7 +28,9 @@ def test_unscaled_columns_converge_to_the_optimum(name, dtype):
     problem = HARD[name](*unscaled(dtype))
     solution = sfp.solve(problem)
     assert solution.method.endswith("Newton on multipliers")
-    close(solution.objective, oracle.optimum(problem)[1], 1e-5)
+    close(solution.objective, least := oracle.optimum(problem)[1], 1e-5)
+    rough = sfp.solve(problem, tol=0.03)
+    assert not (rough.objective - rough.gap > least * (1 + 1e-8)).any()
 
 
 def test_the_gradient_matches_differences():

@@ -1,6 +1,7 @@
 """The behaviour of `solve`, apart from any one method."""
 
 import math
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -158,3 +159,8 @@ def test_a_matrix_changed_in_place_is_seen(method):
 
 def test_solving_from_threads_and_after_a_fork():
     subprocess.run([sys.executable, "-m", "tests.solving.forking"], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_solving_with_numba_switched_off():
+    settings = {"cwd": Path(__file__).parents[2], "env": os.environ | {"NUMBA_DISABLE_JIT": "1"}}
+    subprocess.run([sys.executable, "-m", "tests.solving.without_jit"], check=True, **settings)

@@ -9,7 +9,8 @@ from torch.autograd.function import FunctionCtx
 from torch.nn.functional import pad
 
 from ..batched import Module
-from ..tensors import has_values, like
+from ..portable import jit_is_off
+from ..tensors import is_readable, like
 
 _SAMPLES = 1 << 22  # that the torch path holds at once
 _BAND = 64  # rows, which stay in cache while all rays cross them
@@ -91,7 +92,7 @@ class Rays(Module):
 
 
 def _compiled(data: Tensor) -> bool:
-    return data.is_cpu and has_values(data) and not torch._C._are_functorch_transforms_active()
+    return data.is_cpu and is_readable(data) and not jit_is_off()
 
 
 class _Context(FunctionCtx):

@@ -215,7 +215,7 @@ def _interior_point(work: Work, b: ndarray, weight: float, x: ndarray, signs: nd
         _subtract_adjoint(work, move, length, x)
         for i in range(count):  # at a knot, the slack vanishes faster than its multiplier
             rises, falls = move[i] * upper[i] > -upper_move[i] * above[i], move[i] * lower[i] < lower_move[i] * below[i]
-            signs[i] = (rises and 100 * above[i] < weight) - (falls and 100 * below[i] < weight)
+            signs[i] = int(rises and 100 * above[i] < weight) - int(falls and 100 * below[i] < weight)
             z[i] += length * move[i]
             above[i], below[i] = above[i] - length * move[i], below[i] + length * move[i]
             upper[i], lower[i] = upper[i] + length * upper_move[i], lower[i] + length * lower_move[i]

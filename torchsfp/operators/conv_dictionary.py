@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..portable import eigh, eigvalsh
+from ..portable import eigh, eigvalsh, jit_is_off
 from ..tensors import (
     ArrayLike,
     as_count,
@@ -97,7 +97,9 @@ class ConvDictionary(Operator):
         self.known_spectra = None
         self.known_spectra = self._spectra(self.filters)
         suits = suits_numpy(self.filters) and not self.filters.is_complex() and self.shape[1] >= _FEWEST_DIRECT
-        self.direct = DirectConvolution(self.filters, self.input_shape[1:], self.stride) if suits else None
+        self.direct = (
+            DirectConvolution(self.filters, self.input_shape[1:], self.stride) if suits and not jit_is_off() else None
+        )
 
     def matvec(self, x: Tensor) -> Tensor:
         x, direct = self._promoted(x), self._direct_for(x)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
+from ..portable import jit_is_off
 from ..storable import Arguments
 from ..tensors import ArrayLike, as_tensor, has_values, inner, like, suits_numpy, without_autocast
 from .base import Operator
@@ -113,6 +114,7 @@ class SparseMatrix(Operator):
     def _suits_kernels(self, x: Tensor, stored: bool) -> bool:
         """torch's product is slow for a few vectors, and needs a transposed or converted copy where these do not."""
         plain = x.is_cpu and type(x) is Tensor and x.dtype in (torch.float32, torch.float64) and has_values(x)
+        plain = plain and not jit_is_off()
         if not plain or self.values.dtype not in (torch.float32, torch.float64) or len(self.values) < _KERNELS_FROM:
             return False
         return 0 < x.numel() <= _FEW_VECTORS * x.shape[-1] * (1 if stored or self.other_pointers is not None else 8)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..portable import cumsum
+from ..portable import cumsum, jit_is_off
 from ..sets import L1Ball, L2Ball, NonNegative, Set, Simplex
 from ..tensors import ArrayLike, Number, column, is_readable, like, non_negative, nonzero
 from .base import Penalty, largest_share
@@ -58,7 +58,7 @@ class OSCAR(Penalty):
 def _decreasing_fit(values: Tensor) -> Tensor:
     """Isotonic regression, as the means of the blocks that it pools."""
     n, fit = values.shape[-1], values.detach()
-    if type(fit) is Tensor and fit.is_cpu and is_readable(fit) and fit.numel() >= _KERNEL_FROM:
+    if type(fit) is Tensor and fit.is_cpu and is_readable(fit) and fit.numel() >= _KERNEL_FROM and not jit_is_off():
         from ..kernels.sorted_l1 import pool_rows
 
         fit = fit.to(torch.float64, copy=True, memory_format=torch.contiguous_format)

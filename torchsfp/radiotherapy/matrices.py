@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..operators import SparseMatrix
+from ..portable import jit_is_off
 from ..tensors import Matrix
 
 _BLOCK_ENTRIES = 1 << 19
@@ -60,7 +61,7 @@ def _rows(matrix: csr_array, rows: ndarray) -> csr_array:
 
 def exact_dose(matrix: csr_array, fluence: ndarray) -> ndarray:
     """The product in float64. SciPy alone would convert the whole matrix first."""
-    if matrix.dtype == np.float64 or matrix.nnz < _BLOCK_ENTRIES:
+    if matrix.dtype == np.float64 or matrix.nnz < _BLOCK_ENTRIES or jit_is_off():
         return matrix @ fluence
     from ..kernels.sparse_products import along
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..limits import SUPPORT_COLUMNS
 from ..linalg import solve_bordered, solve_semidefinite
 from ..operators import Dense, SparseMatrix
+from ..portable import jit_is_off
 from ..problem import Form, Problem
 from ..tensors import inner, nonzero, norm, ratio
 
@@ -66,7 +67,7 @@ class SupportSystem:
         return -self.solve(gradient + self.form.slope(self.x))
 
     def _inverse(self, sides: Tensor) -> Tensor:
-        if self.x.is_cpu and not self.x.is_complex() and self.form.slopes.groups is None:
+        if self.x.is_cpu and not self.x.is_complex() and self.form.slopes.groups is None and not jit_is_off():
             used = np.asarray(self.free.numpy().any(0))
             if self.A.is_matrix and isinstance(self.A, Dense | SparseMatrix) and used.sum() <= SUPPORT_COLUMNS:
                 return self._by_factors(self.A, used, sides)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ...portable import median
 from ...problem import Certificate, Iterate, Problem, certify, fixed_point
-from ...tensors import column, inner, length, nonzero, precision, real_rows, rows_like
+from ...sets import L1Ball, L2Ball
+from ...tensors import column, inner, length, like, nonzero, precision, ratio, real_rows, rows_like
 from ..base import Layer
 
 _GROWTH = 6.0  # of σ
+_ROUNDING = 16  # of a gap, in units of the precision
 _TRIALS = 12  # steps that a line search tries at once
 
 
@@ -100,7 +102,28 @@ class ProximalMultipliers(Layer[State]):
         return fixed_point(problem, Iterate(state.x, memory, state.latest.data if problem.constrained else None))
 
     def certify(self, state: State, problem: Problem) -> Certificate:
-        return certify(problem, self.iterate(state, problem))
+        iterate = self.iterate(state, problem)
+        plain, C = certify(problem, iterate), problem.C
+        if problem.constrained or problem.penalty is None or not isinstance(C, L1Ball | L2Ball):
+            return plain
+        # A fixed-point residual has a floor of rounding, which long columns can lift above tol. This gap has none.
+        gap = _gap_within_ball(problem, C, iterate.x, state.latest.penalty)
+        optimality = ratio(gap, plain.objective).clamp(min=_ROUNDING * precision(gap))
+        better = plain.gap.isnan() & (optimality < plain.optimality)
+        return plain._replace(gap=gap.where(better, plain.gap), optimality=optimality.where(better, plain.optimality))
+
+
+def _gap_within_ball(problem: Problem, C: L1Ball | L2Ball, x: Tensor, multiplier: Tensor) -> Tensor:
+    """The Frank–Wolfe gap, with the penalty replaced by a tangent whose slope is near `multiplier`."""
+    penalty, step = problem.penalty, nonzero(length(x)) / nonzero(length(multiplier))
+    assert penalty is not None
+    shifted = x + column(step, x) * multiplier
+    point = penalty.prox(shifted, step)
+    subgradient = (shifted - point) / column(step, x)
+    slope = problem.gradient(x) + subgradient
+    steepest = slope.abs().amax(-1) if isinstance(C, L1Ball) else length(slope)
+    descent = inner(slope, x - like(C.center, x)) + like(C.radius, x) * steepest
+    return (penalty(x) - penalty(point) - inner(subgradient, x - point)).abs() + descent.abs()
 
 
 def _data_weight(state: State, problem: Problem) -> Tensor:

@@ -8,6 +8,7 @@ from ...layers.base import LayerState
 from ...layers.fista import State
 from ...operators import Dense
 from ...penalties import L1
+from ...portable import jit_is_off
 from ...problem import Problem
 from ...sets import Point
 
@@ -16,6 +17,7 @@ def applies(layer: Layer, problem: Problem, x: Tensor) -> bool:
     if type(layer) is not FISTA or layer.scheduled or layer.learned or layer.prox is not None or layer._forward_hooks:
         return False
     plain = type(problem.penalty) is L1 and problem.penalty.entry_weights is None and problem.C is None
+    plain = plain and not jit_is_off()
     return plain and type(problem.A) is Dense and type(problem.Q) is Point and x.is_cpu and not x.is_complex()
 
 

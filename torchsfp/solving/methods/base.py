@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...batched import Rows
+from ...portable import jit_is_off
 from ...problem import Problem
 from ..loop.driver import Options
 from ..solution import Outcome
@@ -80,7 +81,12 @@ def needs_a_layer(options: Options) -> str | None:
 
 
 def no_kernels(problem: Problem, x: Tensor) -> str | None:
-    """Why the compiled CPU kernels cannot read the data."""
+    """Why the compiled CPU kernels cannot take the data."""
+    return no_host_matrix(problem, x) or ("NUMBA_DISABLE_JIT is set" if jit_is_off() else None)
+
+
+def no_host_matrix(problem: Problem, x: Tensor) -> str | None:
+    """Why A is not a real matrix in the CPU's memory."""
     if not x.is_cpu:
         return f"the data are on {x.device.type}, not on the CPU"
     if x.is_complex():

@@ -14,7 +14,7 @@ from ...sets import Bounds
 from ...tensors import nonzero
 from ..loop.driver import Options
 from ..solution import Outcome
-from .base import Method, Start, needs_a_layer, no_kernels
+from .base import Method, Start, needs_a_layer, no_host_matrix
 
 
 class LinearProgram(Method):
@@ -23,7 +23,7 @@ class LinearProgram(Method):
     def declines(self, problem: Problem, start: Start, options: Options) -> str | None:
         if not problem.constrained or _row_bounds(problem) is None:
             return "it needs constrained=True, and a box or a point for Q"
-        if reason := needs_a_layer(options) or no_kernels(problem, start.x):
+        if reason := needs_a_layer(options) or no_host_matrix(problem, start.x):
             return reason
         form, A = describe(problem, start.x), problem.A
         if isinstance(form, str):
