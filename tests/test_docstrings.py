@@ -26,21 +26,6 @@ NAMESPACES = [
     ".interop.sklearn",
     ".interop.deepinv",
 ]
-PENDING = (
-    "torchsfp.equilibrium",
-    "torchsfp.errors",
-    "torchsfp.io.networks",
-    "torchsfp.layers",
-    "torchsfp.nets.convolutional",
-    "torchsfp.operators",
-    "torchsfp.penalties",
-    "torchsfp.problem",
-    "torchsfp.schedules",
-    "torchsfp.sets",
-    "torchsfp.solving",
-    "torchsfp.training.filters",
-    "torchsfp.unrolled",
-)
 SECTIONS = ["Args", "Attributes", "Returns", "Raises", "References", "Example"]
 CITATION = re.compile(r"(?:[A-Z]\w+|et al\.)(?:, | \()((?:19|20)\d\d)\b")
 
@@ -116,7 +101,7 @@ def methods(value):
     return {name: member for name, member in members.items() if {"Args", "Returns"} & sections(member).keys()}
 
 
-EXPORTS = {name: value for name, value in exports().items() if not value.__module__.startswith(PENDING)}
+EXPORTS = exports()
 
 
 @pytest.mark.parametrize("name", EXPORTS)

@@ -84,6 +84,15 @@ class Equilibrium(Module):
         self.anderson = None if anderson is None else as_count(anderson, "anderson", 0)
 
     def forward(self, problem: Problem, x0: ArrayLike | None = None) -> Tensor:
+        """Runs the layer on a problem until it reaches its fixed point.
+
+        Args:
+            problem: a `Problem`.
+            x0: the start, `(..., *A.input_shape)`, and zero by default. It gets no gradient.
+
+        Returns:
+            x, `(*batch, *A.input_shape)`.
+        """
         if not isinstance(problem, Problem):
             raise TypeError(f"Equilibrium takes a Problem, got {type(problem).__name__}")
         layer, problem = self.stack.layers[0], self.stack.check(problem)

@@ -11,15 +11,50 @@ _EXTRAS |= {"openpyxl": "protocols"} | dict.fromkeys(("finufft", "pydicom", "ism
 
 
 class ConvergenceWarning(UserWarning):
-    """Some samples did not pass the stopping test."""
+    """Warns that some samples did not pass the stopping test.
+
+    The message says why they stopped and what may help, and `Solution.status` says which they are. An inexact adjoint,
+    prox or projection gives this warning too.
+
+    Example:
+        >>> import warnings
+        >>> problem = sfp.Problem(torch.randn(5, 10), torch.randn(5), penalty=sfp.L1(0.1))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     solution = sfp.solve(problem, sfp.ISTA(), max_iter=2)
+        >>> caught[0].category.__name__
+        'ConvergenceWarning'
+    """
 
 
 class ParameterWarning(UserWarning):
-    """A parameter lies outside the range in which its method is proven to converge."""
+    """Warns that a parameter lies outside the range in which its method is proven to converge.
+
+    The method still runs. Scheduled and learned parameters are not checked.
+
+    Example:
+        >>> import warnings
+        >>> problem = sfp.Problem(sfp.Identity(3), torch.ones(3), penalty=sfp.L1(0.1))
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     x = sfp.Unrolled(sfp.ISTA(step=3.0), depth=2)(problem)
+        >>> print(caught[0].message)
+        ISTA is proven to converge for 0 < step < 2, got 3
+    """
 
 
 class DesignWarning(UserWarning):
-    """A network has changed its design or its weight to suit its data or a stored state."""
+    """Warns that a network has changed its design or its weight to suit its data or a stored state.
+
+    Its parameters may then be new ones, which an optimiser that was made earlier does not hold. To prevent the change,
+    give the network its `design` and `weight`. This warning also says when a network's design does not suit its A.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=sfp.DesignWarning):  # to forbid any such change
+        ...     net = sfp.nets.LISTA(torch.randn(5, 10), 2, weight=0.1, design="published")
+        ...     net.prepare_for("objective")
+        >>> net.design
+        'published'
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -22,7 +22,22 @@ __all__ = ["Geometric", "Linear", "Sigmoid"]
 @storable
 @dataclass(frozen=True)
 class Linear:
-    """From `start` to `end` in a straight line over `iterations`, then `end`."""
+    """A schedule that moves a layer's parameter in a straight line, and then holds it.
+
+        end + (start − end)·max(1 − k/iterations, 0)
+
+    Attributes:
+        start: the value at k = 0.
+        end: the value from k = `iterations` on.
+        iterations: how many the change takes.
+
+    Returns:
+        Called on k, a tensor that counts the iterations already done, it gives the value.
+
+    Example:
+        >>> sfp.schedules.Linear(0, 1, iterations=2)(torch.arange(4.0))
+        tensor([0.0000, 0.5000, 1.0000, 1.0000])
+    """
 
     start: float
     end: float
@@ -39,7 +54,22 @@ class Linear:
 @storable
 @dataclass(frozen=True)
 class Geometric:
-    """From `start` to `end` by a constant factor over `iterations`, then `end`."""
+    """A schedule that changes a layer's parameter by a constant factor in each iteration, and then holds it.
+
+        end·(start/end)^max(1 − k/iterations, 0)
+
+    Attributes:
+        start: the value at k = 0, which is positive.
+        end: the value from k = `iterations` on, which is positive.
+        iterations: how many the change takes.
+
+    Returns:
+        Called on k, a tensor that counts the iterations already done, it gives the value.
+
+    Example:
+        >>> sfp.schedules.Geometric(100, 1, iterations=2)(torch.arange(4.0))
+        tensor([100.,  10.,   1.,   1.])
+    """
 
     start: float
     end: float
@@ -56,7 +86,25 @@ class Geometric:
 @storable
 @dataclass(frozen=True)
 class Sigmoid:
-    """1/(1 + delay·exp(−rate·k)) + offset, which tends to 1 + offset (Lou and Yan, 2018, eq. 27)."""
+    """A schedule that rises along an S-shaped curve towards 1 + offset, as for the α of L1 − αL2.
+
+        1/(1 + delay·exp(−rate·k)) + offset
+
+    Attributes:
+        rate: how fast it rises.
+        delay: sets the start, which is 1/(1 + delay) + offset.
+        offset: is added to every value.
+
+    Returns:
+        Called on k, a tensor that counts the iterations already done, it gives the value.
+
+    References:
+        Lou and Yan (2018), eq. 27.
+
+    Example:
+        >>> sfp.schedules.Sigmoid(rate=1.0)(torch.tensor([0.0, 100.0]))
+        tensor([0.0500, 1.0000])
+    """
 
     rate: float
     delay: float = 19.0

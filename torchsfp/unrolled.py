@@ -16,14 +16,30 @@ from .tensors import ArrayLike, as_count
 
 
 class Unrolled(Module):
-    """`depth` iterations of a layer, with gradients through all of them. Untrained, it is the classical solver.
+    """Turns a fixed number of iterations of a layer into a trainable network.
+
+    Gradients flow through all the iterations. Untrained, it is the classical solver, stopped after `depth` of them.
 
     Args:
-        learn: the parameters to train, from the layer's `learnable`. Each is a correction to the classical value,
-            so a trained stack carries over to another A.
+        layer: the iteration, such as `FISTA()`. The stack holds copies of it.
+        depth: the number of iterations.
+        learn: the names of the parameters to train, from the layer's `learnable`. Each is a correction to the classical
+            value, so a trained stack carries over to another A.
         tied: share one set of parameters among the iterations.
         prox: a module, called with x or `(x, threshold)`, in place of the penalty's prox. Untied layers get copies.
         checkpoint: recompute each layer in the backward pass, and keep only the states between layers.
+
+    Returns:
+        Called on a `Problem`, it gives x `(*batch, *A.input_shape)`. `forward` has the options.
+
+    References:
+        Gregor and LeCun (2010).
+
+    Example:
+        >>> net = sfp.Unrolled(sfp.FISTA(), depth=4, learn=("step", "threshold"))
+        >>> x = net(sfp.Problem(torch.randn(20, 40), torch.randn(5, 20), penalty=sfp.L1(0.1)))
+        >>> x.shape, x.requires_grad, len(list(net.parameters()))
+        (torch.Size([5, 40]), True, 8)
     """
 
     def __init__(
@@ -52,7 +68,17 @@ class Unrolled(Module):
     def forward(
         self, problem: Problem, x0: ArrayLike | None = None, *, all_layers: bool = False, depth: int | None = None
     ) -> Tensor:
-        """The last estimate or, with `all_layers`, every layer's along a new first dimension. `depth` stops early."""
+        """Runs the layers on a problem.
+
+        Args:
+            problem: a `Problem`. For a network from b to x, see `sfp.nets`.
+            x0: the start, `(..., *A.input_shape)`, and zero by default.
+            all_layers: give every layer's estimate, along a new first dimension.
+            depth: stop after so many layers.
+
+        Returns:
+            x, `(*batch, *A.input_shape)`, or `(depth, *batch, *A.input_shape)` with `all_layers`.
+        """
         if not isinstance(problem, Problem):
             raise TypeError(f"Unrolled takes a Problem, got {type(problem).__name__}; sfp.nets map b to x")
         if depth is not None and not 1 <= depth <= self.depth:

@@ -23,9 +23,21 @@ Json = bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 
 
 def save(net: nn.Module, path: FilePath) -> None:
-    """Write a network or an `Unrolled` stack, with its A and its architecture, to one safetensors file.
+    """Writes a network or an `Unrolled` stack, with its A and its architecture, to one safetensors file.
 
     A part that is your own code, such as a custom `prox`, has only its weights saved: pass it to `load` again.
+
+    Args:
+        net: one of the library's networks.
+        path: the file to write.
+
+    Raises:
+        TypeError: if the network's class is your own. Save its `state_dict` instead.
+
+    Example:
+        >>> sfp.save(sfp.Unrolled(sfp.FISTA(), depth=3, learn=("step",)), "stack.safetensors")
+        >>> sfp.load("stack.safetensors").learn
+        ('step',)
     """
     if STORABLE.get(type(net).__name__) is not type(net):
         raise TypeError(f"save takes one of the library's networks, got {type(net).__name__}; use its state_dict")
@@ -73,10 +85,25 @@ def save(net: nn.Module, path: FilePath) -> None:
 
 
 def load(path: FilePath, **parts: Any) -> Any:
-    """Rebuild a saved network on the CPU. Nothing in the file is run: it can name only the library's own classes.
+    """Rebuilds a network that `save` wrote, on the CPU.
+
+    Nothing in the file is run: it can name only the library's own classes.
 
     Args:
-        parts: the arguments that were your own code, such as `prox=MyProx()`. Their weights come from the file.
+        path: the file to read.
+        **parts: the arguments that were your own code, such as `prox=MyProx()`. Their weights come from the file.
+
+    Returns:
+        The network, with its saved weights.
+
+    Raises:
+        ValueError: if `parts` are not the ones that the file needs. The message names those.
+
+    Example:
+        >>> net = sfp.Unrolled(sfp.ISTA(), depth=2, tied=True, prox=torch.nn.PReLU(init=0.5))
+        >>> sfp.save(net, "stack.safetensors")
+        >>> sfp.load("stack.safetensors", prox=torch.nn.PReLU()).layers[0].prox.weight.item()
+        0.5
     """
     description, tensors = read_container(path, KIND, VERSION)
 

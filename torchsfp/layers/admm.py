@@ -33,17 +33,31 @@ class State(NamedTuple):
 
 
 class ADMM(ProximalLayer[State]):
-    """x⁺ = prox_{g/ρ}(y − u), y⁺ = prox_{f/ρ}(x⁺ + u), u⁺ = u + x⁺ − y⁺ (Lou and Yan, 2018, eq. 12).
+    """The alternating direction method of multipliers, which alternates the penalty's prox and a linear solve.
+
+        x⁺ = prox_{g/ρ}(y − u),  y⁺ = prox_{f/ρ}(x⁺ + u),  u⁺ = u + x⁺ − y⁺
 
     A dense A is factorised once, for every ρ. Other operators use their closed form if they have one, and else
-    warm-started conjugate gradients. Unless Q = {b}, z = Ay is split off too, so that only P_Q is needed; that form
+    warm-started conjugate gradients. Unless Q = {b}, z = Ay is split off too, so that only P_Q is needed. That form
     also solves constrained problems.
 
     Args:
-        rho: the penalty ρ. Any value converges on a convex problem, where the default follows the data. Otherwise
-            the proof needs ρ > √2·L and the default is 1.5·L, though 10γ to 100γ is much faster in practice.
-        threshold: a factor on the penalty.
+        rho: the penalty parameter ρ. Any value converges on a convex problem, where the default follows the data.
+            Otherwise the proof needs ρ > √2·L and the default is 1.5·L, though 10γ to 100γ is much faster in practice.
+        threshold: a factor on the penalty, 1 by default.
         alpha: replaces the α of `L1MinusL2`.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Boyd et al. (2011). Lou and Yan (2018), eq. 12.
+
+    Example:
+        >>> A, b = torch.tensor([[1.0, 2.0]]), torch.tensor([4.0])
+        >>> basis_pursuit = sfp.Problem(A, b, penalty=sfp.L1(), constrained=True)
+        >>> sfp.solve(basis_pursuit, sfp.ADMM()).x.round(decimals=2)
+        tensor([0., 2.])
     """
 
     learnable = ("rho", "threshold", "alpha")

@@ -9,10 +9,26 @@ from .forward_backward import ForwardBackward, State, descend
 
 
 class CQ(ForwardBackward):
-    """x⁺ = P_C(x − s∇f(x)) (Byrne, 2002).
+    """The CQ algorithm for split feasibility, which is projected gradient descent on ½dist²(Ax, Q).
+
+        x⁺ = P_C(x − s∇f(x)),  where ∇f(x) = Aᴴ(Ax − P_Q(Ax))
+
+    The problem takes no penalty.
 
     Args:
         step: s, 1/L by default. Proven for s < 2/L.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Byrne (2002).
+
+    Example:
+        >>> A = torch.tensor([[1.0, -1.0]])
+        >>> problem = sfp.Problem(A, sfp.Box(2.0, 3.0), C=sfp.NonNegative())  # 2 ≤ x₁ − x₂ ≤ 3
+        >>> sfp.solve(problem, sfp.CQ()).x.round(decimals=2)
+        tensor([2., 0.])
     """
 
     learnable = ("step", "momentum")
@@ -23,10 +39,26 @@ class CQ(ForwardBackward):
 
 
 class SelfAdaptiveCQ(ForwardBackward):
-    """CQ with s = ρ·f(x)/‖∇f(x)‖², which needs no ‖A‖ (López et al., 2012). It assumes that the sets meet.
+    """The CQ algorithm with a step that needs no ‖A‖.
+
+        x⁺ = P_C(x − s∇f(x)),  where s = ρ·f(x)/‖∇f(x)‖²
+
+    It assumes that some x in C has Ax in Q. The problem takes no penalty.
 
     Args:
         rho: ρ, 2 by default. Proven for ρ < 4.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        López et al. (2012).
+
+    Example:
+        >>> A = torch.tensor([[1.0, -1.0]])
+        >>> problem = sfp.Problem(A, sfp.Box(2.0, 3.0), C=sfp.NonNegative())  # 2 ≤ x₁ − x₂ ≤ 3
+        >>> sfp.solve(problem, sfp.SelfAdaptiveCQ()).x.round(decimals=2)
+        tensor([2., 0.])
     """
 
     learnable = ("rho",)

@@ -18,15 +18,27 @@ class State(NamedTuple):
 
 
 class DouglasRachford(Layer[State]):
-    """Splits the penalty from f and C, so that it needs no joint prox (Moudafi and Gibali, 2018, section 4.1).
+    """Douglas–Rachford splitting, which takes the penalty apart from f and C, so that it needs no joint prox.
 
-    The inner steps x ← P_C((x − s(κ∇f(x) − y))/(1 + s)), with s = 1/(κL), approach the prox of κf over C at y. Then
-    y⁺ = y + τ(prox_{κg}(2x − y) − x).
+        x ≈ argmin over C of κf + ½‖· − y‖²,  y⁺ = y + τ(prox_{κg}(2x − y) − x)
+
+    Here the prox of g leaves out C. x comes from the inner steps x ← P_C((x − s(κ∇f(x) − y))/(1 + s)), with s = 1/(κL).
 
     Args:
         step: κ, 4/L by default. Any positive value converges.
         relaxation: τ, 1 by default. Proven for τ < 2.
         inner_steps: forward-backward steps in each iteration.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi and Gibali (2018), section 4.1.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([3.0, -9.0]), sfp.Box(-4.0, 4.0), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.DouglasRachford()).x.round(decimals=1)
+        tensor([ 2., -4.])
     """
 
     learnable = ("step", "threshold", "relaxation")

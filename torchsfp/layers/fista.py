@@ -28,12 +28,25 @@ class State(NamedTuple):
 
 
 class FISTA(ProximalLayer[State]):
-    """x⁺ = prox_{sg}(y − s∇f(y)), y⁺ = x⁺ + (t − 1)/t⁺·(x⁺ − x) (Beck and Teboulle, 2009).
+    """The accelerated proximal gradient method, which is ISTA with Nesterov's momentum.
+
+        x⁺ = prox_{sg}(y − s∇f(y)),  y⁺ = x⁺ + (t − 1)/t⁺·(x⁺ − x),  t⁺ = (1 + √(1 + 4t²))/2
 
     Args:
         step: s. By default, and at most for the proof, 1/L.
-        threshold: a factor on the penalty.
-        restart: reset a sample's t to 1 when its momentum points uphill (O'Donoghue and Candès, 2015).
+        threshold: a factor on the penalty, 1 by default.
+        restart: reset a sample's t to 1 when its momentum points uphill.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Beck and Teboulle (2009). O'Donoghue and Candès (2015), for the restart.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.FISTA()).x.round(decimals=2)
+        tensor([ 2.,  0., -1.])
     """
 
     learnable = ("step", "threshold", "alpha", "momentum")

@@ -58,13 +58,26 @@ class ForwardBackward(ProximalLayer[State]):
 
 
 class FBS(ForwardBackward):
-    """Forward-backward splitting: x⁺ = prox_{sg}(x − s∇f(x)), for any penalty and any C (Lou and Yan, 2018).
+    """Forward-backward splitting, a gradient step and then a prox, for any penalty and any C.
+
+        x⁺ = prox_{sg}(y − s∇f(y)),  where y = x + β(x − x⁻)
 
     Args:
         step: s, 1/L by default. Proven for s < 1/L, or s < 2/L if the problem is convex.
         threshold: a factor on the penalty. A schedule that falls to 1 gives continuation in γ.
         alpha: replaces the α of `L1MinusL2`. A schedule that rises from 0 gives continuation in α.
-        momentum: β in an inertial step, 0 by default.
+        momentum: β, 0 by default.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Lou and Yan (2018).
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([4.0, -5.0]), penalty=sfp.L1MinusL2(1.0))
+        >>> sfp.solve(problem, sfp.FBS()).x.round(decimals=2)
+        tensor([ 3.6000, -4.8000])
     """
 
     def __init__(
@@ -74,13 +87,26 @@ class FBS(ForwardBackward):
 
 
 class ISTA(ForwardBackward):
-    """Proximal gradient, optionally relaxed: x⁺ = (1 − ρ)x + ρ·prox_{sg}(x − s∇f(x)) (Alghamdi et al., 2013).
+    """The proximal gradient method, which for the lasso is iterative soft thresholding.
+
+        x⁺ = (1 − ρ)x + ρ·prox_{sg}(x − s∇f(x))
 
     Args:
         step: s, 1/L by default. Proven for s < 2/L.
-        threshold: a factor on the penalty.
+        threshold: a factor on the penalty, 1 by default.
         relaxation: ρ, 1 by default. Proven for ρ < 4/(2 + sL).
         l2_in_gradient: treat an `ElasticNet`'s quadratic as part of f, which adds its weight to L.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Daubechies, Defrise and De Mol (2004). Alghamdi et al. (2013), for a set Q and the relaxation.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.ISTA()).x.round(decimals=2)
+        tensor([ 2.,  0., -1.])
     """
 
     def __init__(

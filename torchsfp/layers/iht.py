@@ -12,13 +12,25 @@ from .forward_backward import ForwardBackward
 
 
 class IHT(ForwardBackward):
-    """x⁺ = H_k(x − s∇F(x)), where H_k keeps the k largest entries (Chang, Sun and Qu, 2016).
+    """Iterative hard thresholding, a gradient step after which only the k largest entries are kept.
 
-    The problem's C is soft: F = f + ½dist²(x, C).
+        x⁺ = H_k(x − s∇F(x)),  where F = f + ½dist²(x, C)
+
+    So the problem's C is soft, and x may lie outside it. The problem takes no penalty.
 
     Args:
-        sparsity: k.
+        sparsity: k, the most non-zeros in x.
         step: s. By default, and at most for the proof, 1/L, or 1/(L + 1) with a C.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Blumensath and Davies (2009). Chang, Sun and Qu (2016), for the sets.
+
+    Example:
+        >>> sfp.solve(sfp.Problem(sfp.Identity(3), torch.tensor([3.0, 0.5, -2.0])), sfp.IHT(2)).x
+        tensor([ 3.,  0., -2.])
     """
 
     learnable = ("step", "momentum")
@@ -54,10 +66,29 @@ class IHT(ForwardBackward):
 def is_l_stationary(
     problem: Problem, x: ArrayLike, sparsity: int, *, L: float | None = None, tol: float = 1e-5
 ) -> Tensor:
-    """Whether each x is L-stationary for IHT's objective F.
+    """Tests whether each x is L-stationary, which means a fixed point of `IHT` with the step 1/L.
 
-    That is: x has at most `sparsity` non-zeros, ∇ᵢF = 0 on its support, and elsewhere |∇ᵢF| is at most L times the
-    k-th largest |xᵢ|. `tol` is relative to L‖x‖∞, and L is the inverse of IHT's default step unless given.
+        ‖x‖₀ ≤ k,  ∇ᵢF = 0 on the support,  and elsewhere |∇ᵢF| ≤ L·(the k-th largest |xⱼ|)
+
+    F = f + ½dist²(x, C) is IHT's objective.
+
+    Args:
+        problem: one without a penalty.
+        x: the points to test, `(..., *A.input_shape)`.
+        sparsity: k.
+        L: by default, the inverse of IHT's default step.
+        tol: the slack in the conditions on ∇F, relative to L‖x‖∞.
+
+    Returns:
+        A boolean for each sample, in the batch's shape.
+
+    References:
+        Beck and Eldar (2013). Chang, Sun and Qu (2016).
+
+    Example:
+        >>> problem = sfp.Problem(sfp.Identity(2), torch.tensor([3.0, 1.0]))
+        >>> sfp.is_l_stationary(problem, torch.tensor([[3.0, 0.0], [0.0, 1.0]]), sparsity=1)
+        tensor([ True, False])
     """
     layer = IHT(sparsity)
     layer.check(problem)

@@ -30,13 +30,27 @@ class State(NamedTuple):
 
 
 class OMP(Layer[State]):
-    """Adds the column that best matches the residual, then fits b on all the chosen ones (Pati et al., 1993).
+    """Orthogonal matching pursuit, which builds the support greedily, one column in each iteration.
 
-    It starts from zero, and rests once it has `sparsity` columns. Columns are compared at unit length, by estimate for
-    an operator. It keeps `sparsity` vectors of b's size for each sample.
+    It adds the column that best matches the residual, and then fits b on all the chosen ones by least squares. It
+    starts from zero, and rests once it has `sparsity` columns. Columns are compared at unit length, by estimate for an
+    operator. It keeps `sparsity` vectors of b's size for each sample, and needs plain measurements b and no penalty.
 
     Args:
+        sparsity: the most columns to choose.
         forward_selection: add the column that lowers the residual most instead, at the cost of one more product.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Pati et al. (1993).
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([1.0, 3.0, 2.0]))
+        >>> sfp.Unrolled(sfp.OMP(2), depth=2)(problem, all_layers=True)
+        tensor([[0., 3., 0.],
+                [0., 3., 2.]])
     """
 
     takes_penalty = False

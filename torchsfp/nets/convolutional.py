@@ -25,27 +25,34 @@ Map = Callable[[Tensor], Tensor]
 
 
 class ConvLISTA(Module):
-    """z⁺ = S_θ(z + Wₖᴴ(y − Dₖz)) from z = 0, and then x = Dz, with θ = θ₀ + θ₁σ for each layer and filter.
+    """Unrolls convolutional sparse coding into a network that denoises or reconstructs pictures of any size.
 
-    This is CDLNet (Janjušević et al., 2022). Every Wₖ and Dₖ is a `ConvDictionary` with its own filters and the "valid"
-    boundary. All start as the same cosines, scaled to a norm of 1, so the untrained net is ISTA with a step of 1. The
-    picture's mean is taken out first and put back at the end.
+        z⁺ = S_θ(z + Wₖᴴ(y − Dₖz)) from z = 0,  and then x = Dz
 
-    Call it as `(y, sigma, A=None)`. y is `(batch, channels, h, w)`; the noise level sigma is a number or `(batch,)`.
-    It returns pictures of y's shape. With an operator A on pictures, y is `(batch, *A.output_shape)`, the residual
-    becomes Aᴴ(y − ADₖz)/‖A‖², and it returns `(batch, *A.input_shape)`. A complex picture counts as twice the channels.
-
-        >>> net = sfp.nets.ConvLISTA(1, atoms=16, kernel_size=4, depth=3)
-        >>> net(torch.rand(2, 1, 21, 30), 0.1).shape
-        torch.Size([2, 1, 21, 30])
+    This is CDLNet. S_θ is the soft threshold, with θ = θ₀ + θ₁σ for each layer and filter, where σ is the noise level.
+    Every Wₖ and Dₖ is a `ConvDictionary` with its own filters and the "valid" boundary. All start as the same cosines,
+    scaled to a norm of 1, so the untrained net is ISTA with a step of 1. The picture's mean is taken out first and put
+    back at the end.
 
     Args:
-        channels: of the pictures.
+        channels: of the pictures. A complex picture counts as twice the channels.
         atoms: the number of filters. Below channels·kernel_size², the start lacks the highest frequencies.
         kernel_size: the side of a filter.
         stride: the distance between copies of a filter. It must divide `kernel_size`.
         depth: the number of layers.
         learn_alpha: use the prox of L1 − αL2 on the coefficients at each position. Each layer's α starts at 0.
+
+    Returns:
+        Called as `(y, sigma)` on pictures `(batch, channels, h, w)`, it gives pictures of that shape. `forward` also
+        takes an operator.
+
+    References:
+        Janjušević et al. (2022).
+
+    Example:
+        >>> net = sfp.nets.ConvLISTA(1, atoms=16, kernel_size=4, depth=3)
+        >>> net(torch.rand(2, 1, 21, 30), 0.1).shape
+        torch.Size([2, 1, 21, 30])
     """
 
     def __init__(
@@ -75,24 +82,61 @@ class ConvLISTA(Module):
         self.alpha = nn.Parameter(torch.zeros(depth)) if learn_alpha else None
 
     def forward(self, y: ArrayLike, sigma: ArrayLike, A: Operator | None = None) -> Tensor:
+        """Estimates the clean pictures.
+
+        Args:
+            y: noisy pictures `(batch, channels, h, w)` or, with A, measurements `(batch, *A.output_shape)`.
+            sigma: the noise level, a number or `(batch,)`.
+            A: an operator on pictures `(h, w)` or `(channels, h, w)`. The residual then becomes Aᴴ(y − ADₖz)/‖A‖².
+
+        Returns:
+            Pictures of y's shape or, with A, `(batch, *A.input_shape)`.
+        """
         return self._run(y, sigma, A)[1]()
 
     def encode(self, y: ArrayLike, sigma: ArrayLike, A: Operator | None = None) -> Tensor:
-        """The codes of the picture without its mean, `(batch, *dictionary((h, w)).input_shape)`."""
+        """Finds the sparse codes z of the pictures without their means.
+
+        Args:
+            y: noisy pictures `(batch, channels, h, w)` or, with A, measurements `(batch, *A.output_shape)`.
+            sigma: the noise level, a number or `(batch,)`.
+            A: an operator on pictures `(h, w)` or `(channels, h, w)`. The residual then becomes Aᴴ(y − ADₖz)/‖A‖².
+
+        Returns:
+            The last layer's codes, `(batch, *dictionary((h, w)).input_shape)`.
+        """
         return self._run(y, sigma, A)[0].contiguous()
 
     def dictionary(self, shape: tuple[int, int]) -> ConvDictionary:
-        """The D that makes a picture from its codes. It rounds `shape` up to a multiple of the stride."""
+        """Gives the D that makes a picture from its codes.
+
+        Args:
+            shape: the picture's `(h, w)`, which is rounded up to a multiple of the stride.
+
+        Returns:
+            A `ConvDictionary` with the network's last filters.
+        """
         grid = [-(-size // self.stride) * self.stride for size in shape]
         return ConvDictionary(self.synthesis[-1], grid, self.stride, boundary="valid")
 
     def thresholds(self, sigma: Tensor) -> Tensor:
-        """θ, `(depth, batch, atoms)`, for sigma `(batch,)`."""
+        """Computes each layer's thresholds, which are never negative.
+
+        Args:
+            sigma: the noise levels, `(batch,)`.
+
+        Returns:
+            θ, `(depth, batch, atoms)`.
+        """
         base, slope = self.base_threshold.unsqueeze(1), self.noise_threshold.unsqueeze(1)
         return (_BASE_UNIT * base + slope * sigma.unsqueeze(-1)).clamp(min=0)
 
     def freeze(self) -> Self:
-        """A copy for inference and export, whose weights do not train."""
+        """Makes a copy for inference and export.
+
+        Returns:
+            A `ConvLISTA` in evaluation mode, whose weights do not train.
+        """
         return copy.deepcopy(self).requires_grad_(False).eval()
 
     def _run(self, y: ArrayLike, sigma: ArrayLike, A: Operator | None) -> tuple[Tensor, Callable[[], Tensor]]:

@@ -15,9 +15,24 @@ _INEXACT, _WRONG = 1e-3, 0.2
 
 
 def adjoint_error(A: OperatorLike, *, dtype: torch.dtype | None = None, seed: int = 0) -> float:
-    """The largest relative difference between ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ over random x and y.
+    """Checks an operator's adjoint by the dot-product test.
 
-    It is near the dtype's precision for a true adjoint, and far above it for a wrong one.
+        ⟨Ax, y⟩ = ⟨x, Aᴴy⟩
+
+    Args:
+        A: an operator, or anything that `as_operator` takes.
+        dtype: the dtype to test in, promoted with the operator's own.
+        seed: decides the random x and y.
+
+    Returns:
+        The largest relative difference between the two sides over a few random x and y. It is near the dtype's
+        precision for a true adjoint, and far above it for a wrong one.
+
+    Example:
+        >>> right = sfp.LinearOperator(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1), (8, 8))
+        >>> wrong = sfp.LinearOperator(lambda x: x.roll(1, -1), lambda y: y.roll(1, -1), (8, 8))
+        >>> sfp.adjoint_error(right) < 1e-5, sfp.adjoint_error(wrong) < 1e-5
+        (True, False)
     """
     operator = as_operator(A)
     like = operator.template()

@@ -16,17 +16,32 @@ PROBES = 12
 
 
 class Operator(Batched):
-    """A linear map from n entries to m.
+    """The base class of linear maps A from n entries to m, which need not be stored as matrices.
 
-    A subclass writes `matvec` and `rmatvec` on flat samples, `(..., n)` and `(..., m)`. Calling the operator, or
-    its `adjoint`, takes samples in their natural shapes. `A @ B`, `2 * A` and `A.H` build new operators.
+    A subclass writes `matvec` and `rmatvec` on flat samples, `(..., n)` and `(..., m)`. Calling the operator, or its
+    `adjoint`, takes samples in their natural shapes. `A @ B`, `2 * A` and `A.H` build new operators.
 
     Args:
         output_shape: m, or the shape of one measurement.
         input_shape: n, or the shape of one signal.
 
     Attributes:
+        shape: `(m, n)`.
+        H: the adjoint operator.
         frame_bound: ν if AAᴴ = νI, which gives several methods a closed form. Otherwise None.
+
+    Returns:
+        Called on x `(..., *input_shape)`, it gives Ax `(..., *output_shape)`.
+
+    Example:
+        >>> class RunningSum(sfp.Operator):
+        ...     def matvec(self, x):
+        ...         return x.cumsum(-1)
+        ...     def rmatvec(self, y):
+        ...         return y.flip(-1).cumsum(-1).flip(-1)
+        >>> A = RunningSum(3, 3)
+        >>> A(torch.ones(3)), A.adjoint(torch.ones(3))
+        (tensor([1., 2., 3.]), tensor([3., 2., 1.]))
     """
 
     frame_bound: float | None = None
@@ -52,19 +67,47 @@ class Operator(Batched):
             self.register_load_state_dict_post_hook(_refresh)
 
     def matvec(self, x: Tensor) -> Tensor:
-        """Ax, from `(..., n)` to `(..., m)`."""
+        """Applies the operator to flat samples.
+
+        Args:
+            x: `(..., n)`.
+
+        Returns:
+            Ax, `(..., m)`.
+        """
         raise NotImplementedError
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        """Aᴴy, from `(..., m)` to `(..., n)`."""
+        """Applies the adjoint, or conjugate transpose, to flat samples.
+
+        Args:
+            y: `(..., m)`.
+
+        Returns:
+            Aᴴy, `(..., n)`.
+        """
         raise NotImplementedError
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """Ax, for x of shape `(..., *input_shape)`."""
+        """Applies the operator to samples in their natural shape.
+
+        Args:
+            x: `(..., *input_shape)`.
+
+        Returns:
+            Ax, `(..., *output_shape)`.
+        """
         return self.matvec(self._rows(x, self.input_shape, "x")).unflatten(-1, self.output_shape)
 
     def adjoint(self, y: ArrayLike) -> Tensor:
-        """Aᴴy, for y of shape `(..., *output_shape)`."""
+        """Applies the adjoint to measurements in their natural shape.
+
+        Args:
+            y: `(..., *output_shape)`.
+
+        Returns:
+            Aᴴy, `(..., *input_shape)`.
+        """
         return self.rmatvec(self._rows(y, self.output_shape, "y")).unflatten(-1, self.input_shape)
 
     def _rows(self, value: ArrayLike, shape: tuple[int, ...], name: str) -> Tensor:
@@ -101,7 +144,14 @@ class Operator(Batched):
         return torch.empty(0, dtype=complex_dtype(dtype) if self.needs_complex else dtype, device=device)
 
     def norm_bound(self, like: Tensor | None = None) -> Tensor:
-        """An upper bound on ‖A‖₂, a scalar or one per sample. `like` gives the dtype and device to work in."""
+        """Bounds the largest singular value, from which the layers take their steps.
+
+        Args:
+            like: a tensor with the dtype and the device to work in. By default they are the operator's own.
+
+        Returns:
+            An upper bound on ‖A‖₂, a scalar or one per sample.
+        """
         if self.known_norm is not None:
             return self.known_norm
         like = self.template() if like is None else like
@@ -110,7 +160,16 @@ class Operator(Batched):
         return self.estimate_norm(like)
 
     def estimate_norm(self, like: Tensor) -> Tensor:
-        """Override this where the norm has a closed form."""
+        """Computes the bound for `norm_bound`, by Lanczos iterations.
+
+        Override it where the norm has a closed form.
+
+        Args:
+            like: a tensor with the dtype and the device to work in.
+
+        Returns:
+            An upper bound on ‖A‖₂, a scalar or one per sample.
+        """
         return lanczos_bound(self, like)
 
     def envelope(self, like: Tensor) -> Tensor | None:
@@ -131,18 +190,39 @@ class Operator(Batched):
         """Recompute what follows from the operator's tensors, such as `frame_bound`. Loading a state calls it."""
 
     def with_norm(self, like: Tensor | None = None) -> Self:
-        """A copy that remembers its norm, for an operator that will not change."""
+        """Computes the norm once, for an operator that will not change.
+
+        Args:
+            like: a tensor with the dtype and the device to work in. By default they are the operator's own.
+
+        Returns:
+            A copy that remembers its norm.
+        """
         return self.replace(known_norm=self.norm_bound(like))
 
     def entries(self, like: Tensor | None = None) -> Tensor:
-        """The operator as a dense matrix, `(..., m, n)`."""
+        """Writes the operator out as a dense matrix.
+
+        Args:
+            like: a tensor with the dtype and the device to work in. By default they are the operator's own.
+
+        Returns:
+            The matrix, `(..., m, n)`.
+        """
         like, (m, n) = self.template() if like is None else like, self.shape
         units = torch.eye(min(m, n), dtype=like.dtype, device=like.device)
         units = units.reshape(len(units), *[1] * len(self.batch_shape), -1).expand(-1, *self.batch_shape, -1)
         return self.matvec(units).movedim(0, -1) if n <= m else self.rmatvec(units).conj().resolve_conj().movedim(0, -2)
 
     def column_norms(self, like: Tensor) -> Tensor:
-        """The L2 norm of each column, `(..., n)`: exact for a matrix, and else within a factor of about 3."""
+        """Finds the L2 norm of each column.
+
+        Args:
+            like: a tensor with the dtype and the device to work in.
+
+        Returns:
+            The norms, `(..., n)`. They are exact for a matrix, and else within a factor of about 3.
+        """
         return self.estimate_columns(like) if self.known_columns is None else self.known_columns
 
     @torch.no_grad()

@@ -34,23 +34,29 @@ _FEWEST_DIRECT = 1 << 15  # coefficients; with fewer, the FFTs take too little t
 
 
 class ConvDictionary(Operator):
-    """b = Σₖ dₖ ∗ xₖ: the sum of each filter dₖ convolved with its own map of coefficients xₖ.
+    """The operator of convolutional sparse coding, a dictionary that holds every shift of a few filters.
 
-    It maps x, `(..., atoms, *shape/stride)`, to signals b, `(..., channels, *shape)`. The coefficient at index i adds
-    a copy of its filter that starts at sample i·stride.
+        b = Σₖ dₖ ∗ xₖ
 
-        >>> D = sfp.ConvDictionary(torch.randn(6, 1, 4, 4), (16, 16), stride=2)
-        >>> D(torch.randn(5, 6, 8, 8)).shape
-        torch.Size([5, 1, 16, 16])
+    Each filter dₖ is convolved with its own map of coefficients xₖ. The coefficient at index i adds a copy of its
+    filter that starts at sample i·stride.
 
     Args:
         filters: `(atoms, channels, *size)`, with one, two or three sizes. A `Parameter` trains.
         shape: the signal's size along each of those axes.
         stride: the distance between copies of a filter, for all axes or for each. It must divide `shape`.
-        boundary: "circular" wraps a filter around the edges. "valid" does not: each map has (size − 1) // stride
-            more entries at the start of each axis, for the copies that begin before the signal.
-        mask: 1 for a known sample and 0 for a missing one, `shape` or `(..., channels or 1, *shape)`. Whatever b
-            holds at a missing sample, NaN included, is ignored.
+        boundary: "circular" wraps a filter around the edges. "valid" does not: each map has (size − 1) // stride more
+            entries at the start of each axis, for the copies that begin before the signal.
+        mask: 1 for a known sample and 0 for a missing one, `shape` or `(..., channels or 1, *shape)`. Whatever b holds
+            at a missing sample, NaN included, is ignored.
+
+    Returns:
+        Called on x `(..., atoms, *shape/stride)`, it gives signals b `(..., channels, *shape)`.
+
+    Example:
+        >>> D = sfp.ConvDictionary(torch.tensor([[[1.0, 2.0, 3.0]]]), shape=5)
+        >>> D(torch.tensor([[0.0, 0.0, 0.0, 1.0, 0.0]])).round().int().tolist()  # the last tap wraps around
+        [[3, 0, 0, 1, 2]]
     """
 
     narrows = False
@@ -144,7 +150,14 @@ class ConvDictionary(Operator):
         return FourierRidge(values.relu()[None], vectors[None], None, *sizes)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the filters' real parts in a grid, and return the Matplotlib axes. A volume shows its middle slice."""
+        """Draws the filters' real parts in a grid, where a volume shows its middle slice.
+
+        Args:
+            axes: the Matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+        """
         if axes is None:
             from matplotlib import pyplot
 

@@ -31,9 +31,21 @@ class Physics(Protocol):
 
 
 def as_operator(A: OperatorLike, *, example: Tensor | None = None) -> Operator:
-    """An operator from a matrix, dense or sparse, a SciPy or PyLops operator, or a deepinv `LinearPhysics`.
+    """Wraps a matrix, or another library's linear operator, as an `Operator`.
 
-    A deepinv physics does not know its shapes, so it needs an `example` of its measurements, `(batch, ...)`.
+    `Problem` and the networks call it on their A.
+
+    Args:
+        A: a matrix `(..., m, n)`, dense or sparse, a SciPy or PyLops operator, or a deepinv `LinearPhysics`.
+        example: measurements `(batch, ...)`, which only a deepinv physics needs, since it does not know its shapes.
+
+    Returns:
+        The `Operator`, which is A itself if that already is one.
+
+    Example:
+        >>> A = sfp.as_operator(torch.tensor([[1.0, 2.0, 3.0]]))
+        >>> A.shape, A(torch.ones(3)), A.adjoint(torch.ones(1))
+        ((1, 3), tensor([6.]), tensor([1., 2., 3.]))
     """
     if isinstance(A, Operator):
         return A

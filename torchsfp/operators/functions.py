@@ -55,17 +55,26 @@ class _FixedProduct(torch.autograd.Function):
 
 
 class LinearOperator(Operator):
-    """Wraps `forward`, from `(batch, n)` to `(batch, m)`, and its `adjoint`.
+    """Makes a matrix-free operator from a linear function and, if you have it, its adjoint.
 
     The functions must treat every sample alike, because solvers pass them any subset of the batch.
 
     Args:
-        adjoint: found by autograd if omitted, at the cost of one more `forward` for each product. If it is given
-            and the functions hold nothing that trains, it is also the backward pass.
-        shape: `(m, n)`. Either may be a tuple, for functions on images.
+        forward: Ax, from `(batch, n)` to `(batch, m)`.
+        adjoint: Aᴴy, from `(batch, m)` to `(batch, n)`. Found by autograd if omitted, at the cost of one more `forward`
+            for each product. If it is given and the functions hold nothing that trains, it is also the backward pass.
+        shape: `(m, n)`, which is required. Either may be a tuple, for functions on images.
         dtype: the dtype that the functions need, if they need one.
         device: where the functions' tensors are. By default it is found by trying them.
         frame_bound: ν, if AAᴴ = νI.
+
+    Returns:
+        Called on x `(..., n)`, it gives Ax `(..., m)`.
+
+    Example:
+        >>> D = sfp.LinearOperator(lambda x: x.diff(), shape=(2, 3))
+        >>> D(torch.tensor([1.0, 4.0, 9.0])), D.adjoint(torch.tensor([1.0, 3.0])).tolist()
+        (tensor([3., 5.]), [-1.0, -2.0, 3.0])
     """
 
     def __init__(

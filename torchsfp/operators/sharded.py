@@ -16,18 +16,21 @@ Value = TypeVar("Value")
 
 
 class RowSharded(Operator):
-    """A, of which each rank holds some consecutive rows. Every rank holds all of b and x, and makes the same calls.
+    """An operator whose rows are split over the ranks of `torch.distributed`, for an A too large for one.
 
-    Ax is one all-gather of m numbers a sample, and Aᴴy one all-reduce of n. Both leave the same numbers on every rank,
-    so all take the same decisions. If every rank computes the same loss, each gets the gradient of one process: in
-    full for what all hold, and for its own rows of A.
+    Each rank holds some consecutive rows. Every rank holds all of b and x, and makes the same calls. Ax is one
+    all-gather of m numbers a sample, and Aᴴy one all-reduce of n. Both leave the same numbers on every rank, so all
+    take the same decisions. If every rank computes the same loss, each gets the gradient of one process: in full for
+    what all hold, and for its own rows of A.
 
     Args:
         local_rows: this rank's rows, `(rows, n)`, as a dense or sparse matrix or any operator.
         group: the process group, by default the whole world. Rank 0 holds the first rows.
 
+    Returns:
+        Called on x `(..., n)`, it gives all of Ax `(..., m)` on every rank.
+
     Example:
-        >>> import torch, torchsfp as sfp
         >>> torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
         >>> sfp.RowSharded(torch.randn(5, 20)).shape
         (5, 20)

@@ -18,7 +18,19 @@ from .ridge import Ridge, SpectralRidge, TrainableRidge
 
 
 class Identity(Operator):
-    """x ↦ x, on `size` entries."""
+    """The identity operator, which makes a problem one of denoising.
+
+    Args:
+        size: n, or the shape of one signal.
+
+    Returns:
+        Called on x `(..., *size)`, it gives x.
+
+    Example:
+        >>> A = sfp.Identity((4, 4))
+        >>> A.shape, A(torch.ones(2, 4, 4)).shape
+        ((16, 16), torch.Size([2, 4, 4]))
+    """
 
     frame_bound = 1.0
 
@@ -72,7 +84,20 @@ class Select(Operator):
 
 
 class Stack(Operator):
-    """x ↦ (A₁x, A₂x, …), from a list of operators or matrices with equally many columns."""
+    """Stacks operators on top of each other, as the blocks of rows of one.
+
+        x ↦ (A₁x, A₂x, …)
+
+    Args:
+        operators: operators or matrices `(mⱼ, n)`, with equally many columns.
+
+    Returns:
+        Called on x in the first operator's input shape, it gives the flat products end to end, `(..., Σmⱼ)`.
+
+    Example:
+        >>> sfp.Stack([torch.ones(1, 2), sfp.Identity(2)])(torch.tensor([3.0, 4.0]))
+        tensor([7., 3., 4.])
+    """
 
     def __init__(self, operators: Sequence[OperatorLike]) -> None:
         blocks = [as_operator(block) for block in operators]
@@ -113,9 +138,23 @@ class Diagonal(Operator):
 
 
 class Repeated(Operator):
-    """X ↦ AX, for `count` measurement vectors side by side: X is `(..., n, count)` and B is `(..., m, count)`.
+    """Applies one operator to several signals side by side, for multiple measurement vectors.
 
-    `GroupL1(weight, count)` then makes the vectors share their support.
+        X ↦ AX
+
+    `GroupL1(weight, count)` then makes the signals share their support.
+
+    Args:
+        operator: A, a matrix `(m, n)` or an operator.
+        count: the number of signals, which are the columns of X.
+
+    Returns:
+        Called on X `(..., n, count)`, it gives B `(..., m, count)`.
+
+    Example:
+        >>> A, X = torch.randn(4, 6), torch.randn(6, 3)
+        >>> torch.allclose(sfp.Repeated(A, 3)(X), A @ X, atol=1e-5)
+        True
     """
 
     def __init__(self, operator: OperatorLike, count: int) -> None:

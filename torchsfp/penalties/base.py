@@ -14,10 +14,31 @@ _INNER_STEPS = 5
 
 
 class Penalty(Resolvent):
-    """A function g of x. A subclass writes `forward` and `prox`, and sets `convex = False` if it is not.
+    """The base class of penalties g, each given by its value and its proximal operator, or prox.
+
+        prox(x, step) = argmin over y of step·g(y) + ½‖y − x‖²
+
+    A subclass writes `forward` and `prox`, and sets `convex = False` if it is not convex. It may also describe itself
+    by `slopes`, so that `solve` can choose a faster method.
 
     Args:
-        weight: the factor γ in front of the penalty, a scalar or one per sample.
+        weight: the factor γ in front of the penalty, a non-negative number or one per sample. A `Parameter` trains.
+
+    Attributes:
+        convex: whether g is convex.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    Example:
+        >>> class Ridge(sfp.Penalty):
+        ...     def forward(self, x):
+        ...         return self.weight * x.square().sum(-1) / 2
+        ...     def prox(self, x, step=1.0):
+        ...         return x / (1 + self.threshold(x, step))
+        >>> problem = sfp.Problem(sfp.Identity(2), torch.tensor([4.0, -8.0]), penalty=Ridge(3.0))
+        >>> sfp.solve(problem, sfp.FISTA()).x
+        tensor([ 1., -2.])
     """
 
     convex: bool = True
@@ -32,15 +53,39 @@ class Penalty(Resolvent):
         self.register_data("weight", non_negative(weight, "weight"), dims=0)
 
     def forward(self, x: Tensor) -> Tensor:
-        """g(x), one value for each row."""
+        """Evaluates the penalty, with its weight.
+
+        Args:
+            x: `(..., n)`.
+
+        Returns:
+            g(x) for each sample, `(...)`.
+        """
         raise NotImplementedError
 
     def prox(self, x: Tensor, step: Number = 1.0) -> Tensor:
-        """argmin over y of step·g(y) + ½‖y − x‖². The step is a scalar or one per sample."""
+        """Applies the proximal operator.
+
+            argmin over y of step·g(y) + ½‖y − x‖²
+
+        Args:
+            x: `(..., n)`.
+            step: a scalar or one per sample.
+
+        Returns:
+            The minimiser y, `(..., n)`.
+        """
         raise NotImplementedError
 
     def slopes(self, n: int) -> Slopes | None:
-        """The penalty on n entries as `Slopes`, if it has that form. That opens the fastest methods to it."""
+        """Describes the penalty as a weighted L1 norm with a few extras, which opens the fastest methods to it.
+
+        Args:
+            n: the number of entries of x.
+
+        Returns:
+            The penalty as `Slopes`, or None if it has no such form.
+        """
         return None
 
     def resolvent(self, x: Tensor, step: Number) -> Tensor:
@@ -70,7 +115,15 @@ class Penalty(Resolvent):
         return L1().replace(weight=self.weight)
 
     def threshold(self, x: Tensor, step: Number) -> Tensor:
-        """step·weight, shaped to broadcast along the entries of x."""
+        """Multiplies the weight by a step, for use in `prox`.
+
+        Args:
+            x: `(..., n)`, which gives the precision and the device.
+            step: a scalar or one per sample.
+
+        Returns:
+            step·weight, shaped to broadcast along the entries of x.
+        """
         return column(step, x) * column(self.weight, x)
 
     def strength(self, x: Tensor, step: Tensor) -> Tensor:
@@ -122,11 +175,26 @@ class Penalty(Resolvent):
 
 
 class L1(Penalty):
-    """weight·Σ entry_weightsᵢ·|xᵢ|.
+    """The L1 norm, which is the lasso's penalty and favours a sparse x.
+
+        weight·Σ entry_weightsᵢ·|xᵢ|
+
+    Its prox is the soft threshold. A complex entry keeps its phase.
 
     Args:
-        weight: a scalar or one per sample.
+        weight: γ, a non-negative number or one per sample.
         entry_weights: `(..., n)`, all 1 by default. 0 leaves an entry unpenalised, and inf holds it at zero.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Tibshirani (1996).
+
+    Example:
+        >>> g, x = sfp.L1(2.0), torch.tensor([3.0, -5.0, 1.0])
+        >>> g(x), g.prox(x)
+        (tensor(18.), tensor([ 1., -3.,  0.]))
     """
 
     allows_infinity = True

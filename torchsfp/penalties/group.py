@@ -16,16 +16,28 @@ from .slopes import Groups, Slopes, weighted, weighted_sum
 
 
 class GroupL1(Penalty):
-    """weight·(Σ group_weights_g·‖x_g‖₂ − alpha·‖x‖₂), which keeps or drops whole groups of entries.
+    """The group lasso's penalty, which keeps or drops whole groups of entries.
+
+        weight·(Σ group_weights_g·‖x_g‖₂ − alpha·‖x‖₂)
 
     For several measurement vectors with one support, use it with `Repeated`.
 
     Args:
-        weight: a scalar or one per sample.
-        groups: a label for each entry, or the size of consecutive groups.
+        weight: γ, a non-negative number or one per sample.
+        groups: a label for each entry, `(n,)`, or the size of consecutive groups.
         group_weights: `(..., groups)`, in the labels' sorted order, and all 1 by default. 0 leaves a group unpenalised,
             and inf holds it at zero.
-        alpha: a scalar or one per sample. Above 0 the penalty is not convex.
+        alpha: a number or one per sample. Above 0 the penalty is not convex.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Yuan and Lin (2006).
+
+    Example:
+        >>> sfp.GroupL1(5.0, groups=2).prox(torch.tensor([6.0, 8.0, 1.0, 2.0]))
+        tensor([3., 4., 0., 0.])
     """
 
     allows_infinity = True

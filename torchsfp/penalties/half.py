@@ -10,7 +10,25 @@ from .base import Penalty
 
 
 class LHalf(Penalty):
-    """weight·Σ|xᵢ|^½."""
+    """The L½ penalty, which is not convex and shrinks large entries less than L1 does.
+
+        weight·Σ|xᵢ|^½
+
+    Its prox is half thresholding, which zeroes the entries of modulus up to 1.5·(step·weight)^⅔.
+
+    Args:
+        weight: γ, a non-negative number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Xu et al. (2012).
+
+    Example:
+        >>> sfp.LHalf(1.0).prox(torch.tensor([4.25, 1.4])).round(decimals=3)
+        tensor([4., 0.])
+    """
 
     convex = False
 

@@ -8,7 +8,24 @@ from .slopes import Slopes
 
 
 class ElasticNet(Penalty):
-    """l1·‖x‖₁ + (l2/2)·‖x‖². Each weight is a scalar or one per sample."""
+    """The L1 norm plus a ridge, which tends to keep correlated columns together.
+
+        l1·‖x‖₁ + (l2/2)·‖x‖²
+
+    Args:
+        l1: the weight of the L1 norm, a non-negative number or one per sample.
+        l2: the weight of the ridge, likewise.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Zou and Hastie (2005).
+
+    Example:
+        >>> sfp.ElasticNet(l1=1.0, l2=1.0).prox(torch.tensor([5.0, -3.0, 0.5]))
+        tensor([ 2., -1.,  0.])
+    """
 
     l2: Tensor
 

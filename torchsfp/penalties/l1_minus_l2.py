@@ -10,9 +10,25 @@ from .slopes import Slopes
 
 
 class L1MinusL2(Penalty):
-    """weight·(‖x‖₁ − alpha·‖x‖₂). Both are scalars or one per sample.
+    """The L1 norm minus a multiple of the L2 norm, which favours sparsity with less shrinkage than L1.
 
-    It is not convex for alpha > 0, and with alpha > 1 a problem may be unbounded below.
+        weight·(‖x‖₁ − alpha·‖x‖₂)
+
+    Its prox has a closed form. It is not convex for alpha > 0, and with alpha > 1 a problem may be unbounded below.
+
+    Args:
+        weight: γ, a non-negative number or one per sample.
+        alpha: α, a non-negative number or one per sample. At 1, a vector with one non-zero costs nothing.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Lou and Yan (2018).
+
+    Example:
+        >>> sfp.L1MinusL2(1.0).prox(torch.tensor([4.0, -5.0, 0.5]))  # L1 would give 3, −4 and 0
+        tensor([ 3.6000, -4.8000,  0.0000])
     """
 
     convex = False

@@ -9,7 +9,25 @@ from ..tensors import ArrayLike, Number, column, has_values, like, precision
 
 
 class MonotoneLinear(Resolvent):
-    """T(x) = matrix·x − offset, where matrix + matrixᴴ is positive semidefinite. A rotation is an example."""
+    """An affine monotone operator for `SplitProblem`, which need not be the gradient of anything.
+
+        T(x) = matrix·x − offset
+
+    Args:
+        matrix: `(..., n, n)`, where matrix + matrixᴴ is positive semidefinite. A quarter turn is an example.
+        offset: a number or `(..., n)`.
+
+    Returns:
+        A module whose `resolvent(x, step)` solves (I + step·matrix)y = x + step·offset for y `(..., n)`.
+
+    Raises:
+        ValueError: if the matrix is not monotone.
+
+    Example:
+        >>> quarter_turn = sfp.MonotoneLinear([[0.0, -1.0], [1.0, 0.0]])
+        >>> quarter_turn.resolvent(torch.tensor([2.0, 0.0]), 1.0)
+        tensor([ 1., -1.])
+    """
 
     matrix: Tensor
     offset: Tensor

@@ -15,7 +15,24 @@ _KERNEL_FROM = 64  # entries. Fewer are not worth loading Numba for.
 
 
 class OSCAR(Penalty):
-    """l1·‖x‖₁ + pairwise·Σ_{i<j} max(|xᵢ|, |xⱼ|). Each weight is a scalar or one per sample."""
+    """A sorted L1 norm that favours sparsity and pulls entries to equal sizes.
+
+        l1·‖x‖₁ + pairwise·Σ_{i<j} max(|xᵢ|, |xⱼ|)
+
+    Args:
+        l1: the weight of the L1 norm, a non-negative number or one per sample.
+        pairwise: the weight of the larger entry of each pair, likewise.
+
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Bondell and Reich (2008).
+
+    Example:
+        >>> sfp.OSCAR(l1=0.0, pairwise=1.0).prox(torch.tensor([5.25, -4.75, 1.0]))
+        tensor([ 3.5000, -3.5000,  1.0000])
+    """
 
     pairwise: Tensor
 

@@ -35,10 +35,25 @@ class Groups(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The penalty weight·(Σ entriesᵢ·|xᵢ| − alpha·‖x‖₂) + ½Σ ridgeᵢ·xᵢ², in which None means absent.
+    """Describes a penalty to the solvers as a weighted L1 norm, with an optional ridge and L2 term.
 
-    `weight` and `alpha` are scalars or one per sample; `entries` and `ridge` broadcast against x. An infinite entry
-    holds its xᵢ at zero. With `groups`, |xᵢ| is a group's L2 norm, and `entries` runs along the groups.
+        weight·(Σ entriesᵢ·|xᵢ| − alpha·‖x‖₂) + ½Σ ridgeᵢ·|xᵢ|²
+
+    Return one from `Penalty.slopes` to open the fastest methods to a penalty of your own. None means that a part is
+    absent.
+
+    Attributes:
+        weight: a scalar or one per sample.
+        entries: each entry's own weight, which broadcasts against x `(..., n)`. An infinite one holds its xᵢ at zero.
+        ridge: the weights of the squares, which broadcast against x.
+        alpha: a scalar or one per sample.
+        groups: a partition of the entries. With it, |xᵢ| in the first sum is a group's L2 norm, and `entries` runs
+            along the groups.
+
+    Example:
+        >>> slopes = sfp.ElasticNet(l1=0.5, l2=2.0).slopes(10)
+        >>> float(slopes.weight), float(slopes.ridge), slopes.alpha
+        (0.5, 2.0, None)
     """
 
     weight: Tensor

@@ -28,17 +28,24 @@ class Filtered(NamedTuple):
 
 
 class TrendFilter(Penalty):
-    """weight·‖Dx‖₁, where D takes differences of `order + 1` along x's last axis. It favours piecewise polynomials.
+    """The L1 norm of a signal's differences, which favours piecewise polynomials.
 
-    Its prox is exact and differentiable, and takes time linear in the length. It runs on the CPU, so on another device
-    it copies the signals there and back.
+        weight·‖Dx‖₁
+
+    D takes differences of `order + 1` along the last axis of a real x. The prox is exact and differentiable, and takes
+    time linear in the length. It runs on the CPU, so on another device it copies the signals there and back.
 
     Args:
-        weight: a scalar or one per sample.
+        weight: γ, a non-negative number or one per sample.
         order: the degree of the pieces, from 0 to 3. 0 is total variation, and 1 gives straight lines.
 
+    Returns:
+        Called on x `(..., n)`, it gives the penalty's value for each sample, `(...)`.
+
+    References:
+        Kim, Koh, Boyd and Gorinevsky (2009).
+
     Example:
-        >>> import torch, torchsfp as sfp
         >>> b = torch.tensor([0.0, 1, 0, 5, 6, 5])
         >>> sfp.solve(sfp.Problem(sfp.Identity(6), b, penalty=sfp.TrendFilter(2.0, 0))).x
         tensor([1.0000, 1.0000, 1.0000, 4.6667, 4.6667, 4.6667])

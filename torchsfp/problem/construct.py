@@ -21,11 +21,27 @@ Constraint = tuple[Indices | slice, Set | ArrayLike] | tuple[Indices | slice, Se
 def multiple_sets(
     A: OperatorLike, constraints: Sequence[Constraint], *, C: Set | None = None, penalty: Penalty | None = None
 ) -> Problem:
-    """The multiple-sets problem, with f(x) = Σⱼ weightⱼ·½dist²((Ax)[rowsⱼ], Qⱼ).
+    """Builds the multiple-sets split feasibility problem, in which each block of Ax has its own set.
+
+        f(x) = Σⱼ weightⱼ·½dist²((Ax)[rowsⱼ], Qⱼ)
 
     Args:
-        constraints: tuples `(rows, Q)` or `(rows, Q, weight)`. Rows are positions, a mask or a slice; they may overlap.
-        C: one set, or an `Intersection` of several.
+        A: a matrix `(m, n)` or an operator.
+        constraints: tuples `(rows, Q)` or `(rows, Q, weight)`. Rows are positions, a mask or a slice, and may overlap.
+            Q is a set or plain measurements. A weight is positive, and 1 by default.
+        C: a set that x must lie in, which may be an `Intersection` of several.
+        penalty: a penalty on x.
+
+    Returns:
+        A `Problem`, whose A stacks the blocks of rows, each times the square root of its weight.
+
+    References:
+        Censor et al. (2005).
+
+    Example:
+        >>> problem = sfp.multiple_sets(torch.eye(3), [([0, 1], sfp.Box(lower=1.0)), ([2], sfp.Box(upper=-2.0), 4.0)])
+        >>> problem.objective(torch.zeros(3))  # ½(1 + 1) + 4·½·2²
+        tensor(9.)
     """
     operator = as_operator(A)
     m = operator.shape[0]
@@ -46,9 +62,21 @@ def multiple_sets(
 
 
 def gamma_max(problem: Problem) -> Tensor:
-    """The least L1 weight at which x = 0 is optimal, for each sample: ‖AᴴP_Q(0)‖∞.
+    """Finds the least L1 weight at which x = 0 is optimal, which is the natural scale for a weight.
+
+        γmax = ‖AᴴP_Q(0)‖∞,  which is ‖Aᴴb‖∞ for plain measurements
 
     It allows for entry weights, groups and x ≥ 0. Unpenalised entries are fitted first, and only the others are zero.
+
+    Args:
+        problem: with no C or with `NonNegative`. It needs no penalty, and its penalty's own weight is ignored.
+
+    Returns:
+        γmax for each sample, in the batch's shape.
+
+    Example:
+        >>> sfp.gamma_max(sfp.Problem(2 * torch.eye(3), torch.tensor([1.0, -3.0, 2.0])))
+        tensor(6.)
     """
     flat, x, batch = problem.flattened()
     form = describe(flat if flat.penalty and flat.penalty.slopes(x.shape[-1]) else flat.replace(penalty=None), x)
@@ -79,9 +107,27 @@ def _unpenalised_fit(problem: Problem, free: Tensor, x: Tensor) -> Tensor:
 def stationary_measurements(
     A: OperatorLike, x: ArrayLike, penalty: L1MinusL2 | L1, *, max_iter: int = 5000
 ) -> tuple[Tensor, Tensor]:
-    """Measurements b for which x is a stationary point, by alternating projections (Lou and Yan, 2018).
+    """Constructs measurements b for which a given x is a stationary point, to test a solver against.
 
-    Returns b and, for each sample, whether the construction succeeded. For a coherent A it often cannot.
+        0 ∈ Aᴴ(Ax − b) + ∂g(x)
+
+    It uses alternating projections. For a coherent A they often find no such b.
+
+    Args:
+        A: a dense matrix, `(m, n)`.
+        x: the sparse signals, `(..., n)`.
+        penalty: g, an `L1MinusL2` or an `L1` without entry weights.
+        max_iter: the most rounds of projections.
+
+    Returns:
+        b `(..., m)`, and for each sample whether the construction succeeded.
+
+    References:
+        Lou and Yan (2018).
+
+    Example:
+        >>> sfp.stationary_measurements(torch.eye(3), torch.tensor([2.0, 0.0, -1.0]), sfp.L1(0.5))
+        (tensor([ 2.5000,  0.0000, -1.5000]), tensor(True))
     """
     matrix, x = as_tensor(A, "A"), as_tensor(x, "x")
     if not isinstance(penalty, L1MinusL2 | L1) or getattr(penalty, "entry_weights", None) is not None:

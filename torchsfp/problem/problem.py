@@ -30,15 +30,36 @@ Part = TypeVar("Part", bound=Set | None)
 
 
 class Problem(Batched):
-    """Minimise f(x) + penalty(x) over x in C, where f(x) = ½dist²(Ax, Q).
+    """States a sparse recovery or split feasibility problem, for one sample or a batch.
 
-    Without a penalty this is the split feasibility problem: find x in C with Ax in Q.
+        minimise f(x) + g(x) over x in C,  where f(x) = ½dist²(Ax, Q)
+
+    With measurements b in place of Q, f is least squares, ½‖Ax − b‖². Without a penalty g, this is the split
+    feasibility problem: find x in C with Ax in Q. Leading dimensions are the batch, and broadcast among the parts.
 
     Args:
         A: a matrix, `(m, n)` or one per sample, dense or sparse, or an operator (see `as_operator`).
         Q: a set, or measurements b of shape `(..., m)`, which mean Q = {b}.
         C: a set that x must lie in. By default, the whole space.
+        penalty: g, such as `L1(0.1)`. By default there is none.
         constrained: require Ax in Q and minimise the penalty alone, as in basis pursuit.
+
+    Attributes:
+        A: the `Operator`.
+        Q: the `Set`, which is a `Point` for plain measurements.
+        convex: whether Q, C and the penalty all are.
+        least_squares: whether Q is plain measurements b, which Ax should be near but need not equal.
+
+    Returns:
+        A module that holds the data, and is not called itself. Give it to `solve`, `path` or an `Unrolled` stack.
+
+    References:
+        Censor and Elfving (1994), for split feasibility.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> problem.objective(torch.tensor([2.0, 0.0, -1.0]))  # ½(1 + ¼ + 1) + 3
+        tensor(4.1250)
     """
 
     A: Operator
@@ -146,41 +167,104 @@ class Problem(Batched):
         return not self.constrained and isinstance(self.Q, Set) and self.Q.point() is not None
 
     def residual(self, x: Tensor) -> Tensor:
-        """r(x) = Ax − P_Q(Ax). This and the methods below take flat x, `(..., n)`."""
+        """Computes the vector to Ax from the nearest point of Q, which is Ax − b for plain measurements.
+
+        Args:
+            x: flat samples, `(..., n)`.
+
+        Returns:
+            r(x) = Ax − P_Q(Ax), `(..., m)`.
+        """
         if type(self.Q) is Point and type(self.A) is Dense and not x.is_cpu:
             return self.A.misfit(x, self.Q.b)
         return self.excess(self.A.matvec(x))
 
     def excess(self, image: Tensor) -> Tensor:
-        """The residual, from Ax."""
+        """Computes the residual from an Ax that is already known.
+
+        Args:
+            image: Ax, `(..., m)`.
+
+        Returns:
+            Ax − P_Q(Ax), `(..., m)`.
+        """
         return image - self.Q.project(image)
 
     def gradient(self, x: Tensor) -> Tensor:
-        """∇f(x) = Aᴴr(x)."""
+        """Computes the gradient of the data term f.
+
+        Args:
+            x: flat samples, `(..., n)`.
+
+        Returns:
+            ∇f(x) = Aᴴr(x), `(..., n)`.
+        """
         return self.A.rmatvec(self.residual(x))
 
     def objective(self, x: Tensor) -> Tensor:
-        """f(x) + g(x) for each sample, or g(x) alone in the constrained form."""
+        """Evaluates what is minimised, without checking that x lies in C.
+
+        Args:
+            x: flat samples, `(..., n)`.
+
+        Returns:
+            f(x) + g(x) for each sample, or g(x) alone in the constrained form.
+        """
         value = 0 if self.penalty is None else self.penalty(x)
         residual = self.residual(x)
         return value + (0 if self.constrained else 0.5) * inner(residual, residual)
 
     def prox(self, x: Tensor, step: Number, memory: Tensor | None, **overrides: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The prox of the penalty and C together, and its memory (see `Penalty.constrained_prox`)."""
+        """Applies the prox of the penalty and the constraint C together.
+
+            argmin over y in C of step·g(y) + ½‖y − x‖²
+
+        Without a closed form it takes a few inner steps. The memory carries their progress from call to call, so the
+        prox becomes exact as the outer iteration settles.
+
+        Args:
+            x: flat samples, `(..., n)`.
+            step: a scalar or one per sample.
+            memory: from `new_memory` at first, and then from the last call.
+            **overrides: values in place of the penalty's own, such as `alpha` for `L1MinusL2`.
+
+        Returns:
+            y `(..., n)`, and the memory for the next call.
+        """
         penalty, C = self.penalty, self.C
         if penalty is None:
             return (x if C is None else C.project(x)), None
         return penalty.constrained_prox(x, step, C, memory, **overrides)
 
     def new_memory(self, x: Tensor) -> Tensor | None:
+        """Starts the dual variable that `prox` refines where it has no closed form.
+
+        Args:
+            x: flat samples, `(..., n)`.
+
+        Returns:
+            The first memory, or None if the prox needs none.
+        """
         return None if self.penalty is None else self.penalty.new_memory(x, self.C)
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        """An upper bound L on ‖A‖₂², a scalar or one per sample, with x's precision and device."""
+        """Bounds the Lipschitz constant of ∇f, whose inverse is a safe step.
+
+        Args:
+            x: any tensor with the precision and the device to work in.
+
+        Returns:
+            An upper bound L on ‖A‖₂², a scalar or one per sample.
+        """
         return nonzero(like(self.A.norm_bound(x), x).square())
 
     def zeros(self) -> Tensor:
-        """The default start."""
+        """Makes the default start.
+
+        Returns:
+            Zeros `(*batch, n)` with the problem's dtype and device. They share one number, so clone them to write to
+            them.
+        """
         return torch.zeros((), dtype=self.dtype, device=self.device).expand(*self.batch_shape, self.A.shape[1])
 
     def flattened(self, x0: ArrayLike | None = None) -> tuple[Self, Tensor, tuple[int, ...]]:
@@ -233,10 +317,29 @@ def _on_flat_rows(part: Part, shape: tuple[int, ...]) -> Part:
 
 
 class SplitProblem(Problem):
-    """Find x with 0 in T(x) and 0 in U(Ax), or the best compromise, for monotone operators T and U.
+    """States a split null point problem, which is split feasibility with monotone operators in place of sets.
 
-    Each is a set (x lies in it), a convex penalty (x minimises it) or any other `Resolvent`, such as
-    `MonotoneLinear`. The layers in the family of `ExtendedCQ` solve it. T is held as `C`, and U as `Q`.
+        find x with 0 ∈ T(x) and 0 ∈ U(Ax)
+
+    If there is no such x, it asks for the best compromise. Each of T and U is a set (the point lies in it), a convex
+    penalty (the point minimises it) or any other `Resolvent`, such as `MonotoneLinear`. The layers in the family of
+    `ExtendedCQ` solve it.
+
+    Args:
+        A: a matrix `(m, n)` or an operator, as for `Problem`.
+        T: the monotone operator on x, or None. It is held as `C`.
+        U: the monotone operator on Ax, or measurements `(..., m)`. It is held as `Q`.
+
+    Returns:
+        A module that holds the data, and is not called itself. Give it to `solve` or an `Unrolled` stack.
+
+    References:
+        Moudafi (2020).
+
+    Example:
+        >>> problem = sfp.SplitProblem(sfp.Identity(2), T=sfp.L1(1.0), U=sfp.Point(torch.tensor([3.0, 0.5])))
+        >>> sfp.solve(problem, sfp.SplitForwardBackward()).x
+        tensor([2., 0.])
     """
 
     accepts = Resolvent

@@ -29,7 +29,23 @@ class Ball(Set):
 
 
 class L1Ball(Ball):
-    """‖x − center‖₁ ≤ radius."""
+    """The vectors within a given L1 distance of a centre.
+
+        ‖x − center‖₁ ≤ radius
+
+    The projection is a soft threshold, whose level is found by sorting.
+
+    Args:
+        center: a number or `(..., n)`.
+        radius: non-negative and perhaps infinite, a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.L1Ball(radius=3.0).project(torch.tensor([3.0, -2.0, 0.5]))
+        tensor([ 2., -1.,  0.])
+    """
 
     def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
         return offset - soft_threshold(offset, _water_level(offset.abs(), radius).relu())
@@ -39,7 +55,24 @@ class L1Ball(Ball):
 
 
 class L2Ball(Ball):
-    """‖x − center‖₂ ≤ radius."""
+    """The vectors within a given Euclidean distance of a centre.
+
+        ‖x − center‖₂ ≤ radius
+
+    As a problem's Q, `L2Ball(b, radius)` allows for noise of that length in b.
+
+    Args:
+        center: a number or `(..., n)`.
+        radius: non-negative and perhaps infinite, a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.L2Ball(radius=5.0).project(torch.tensor([[6.0, 8.0], [1.0, 2.0]]))
+        tensor([[3., 4.],
+                [1., 2.]])
+    """
 
     def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
         distance = norm(offset)
@@ -50,7 +83,21 @@ class L2Ball(Ball):
 
 
 class LinfBall(Ball):
-    """|xᵢ − centerᵢ| ≤ radius for every i."""
+    """The vectors whose entries each lie within a given distance of the centre's.
+
+        |xᵢ − centerᵢ| ≤ radius for every i
+
+    Args:
+        center: a number or `(..., n)`.
+        radius: non-negative and perhaps infinite, a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.LinfBall(radius=1.0).project(torch.tensor([3.0, -0.5]))
+        tensor([ 1.0000, -0.5000])
+    """
 
     def excess(self, offset: Tensor, radius: Tensor) -> Tensor:
         return soft_threshold(offset, radius)
@@ -61,7 +108,20 @@ class LinfBall(Ball):
 
 
 class Simplex(Set):
-    """x ≥ 0 with Σxᵢ = total, a scalar or one per sample."""
+    """The real, non-negative vectors with a given sum, such as probabilities.
+
+        x ≥ 0,  Σxᵢ = total
+
+    Args:
+        total: non-negative, a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
 
     real_only = True
     total: Tensor

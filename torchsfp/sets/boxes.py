@@ -10,7 +10,20 @@ from .base import Bounds, Set
 
 
 class Point(Set):
-    """The single point b, of shape `(..., m)`."""
+    """The set that holds the single point b.
+
+    `Problem(A, b)` means `Problem(A, Point(b))`, which is least squares.
+
+    Args:
+        b: the point, `(..., m)`.
+
+    Returns:
+        Called on y `(..., m)`, it gives b, broadcast against y.
+
+    Example:
+        >>> sfp.Point([1.0, 2.0]).project(torch.zeros(2))
+        tensor([1., 2.])
+    """
 
     b: Tensor
 
@@ -33,7 +46,24 @@ class Point(Set):
 
 
 class Box(Set):
-    """lower ≤ x ≤ upper. A bound is a scalar or `(..., n)`, and may be infinite; `(batch, 1)` is one per sample."""
+    """The real vectors whose entries lie between bounds.
+
+        lower ≤ x ≤ upper
+
+    Args:
+        lower: a number or `(..., n)`, so `(batch, 1)` is one per sample. None or −inf means no bound.
+        upper: likewise, where None or inf means no bound.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Raises:
+        ValueError: if the box is empty.
+
+    Example:
+        >>> sfp.Box(0.0, [1.0, 1.0, 5.0]).project(torch.tensor([-2.0, 3.0, 3.0]))
+        tensor([0., 1., 3.])
+    """
 
     real_only = allows_infinity = True
     lower: Tensor
@@ -65,7 +95,17 @@ class Box(Set):
 
 
 class NonNegative(Box):
-    """x ≥ 0."""
+    """The real vectors with no negative entry.
+
+        x ≥ 0
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.NonNegative().project(torch.tensor([-2.0, 3.0]))
+        tensor([0., 3.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0, math.inf)

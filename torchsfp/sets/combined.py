@@ -19,8 +19,22 @@ _MAX_ROUNDS = 5000
 class Intersection(Set):
     """The points that lie in all of the given convex sets.
 
-    The projection runs Dykstra's algorithm with momentum (Chambolle and Pock, 2015) to the dtype's precision, so it
-    waits on the device.
+    The projection runs Dykstra's algorithm with momentum to the dtype's precision, so it waits on the device. It raises
+    a `ValueError` if the sets do not seem to meet.
+
+    Args:
+        *sets: one or more convex sets, as separate arguments.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    References:
+        Chambolle and Pock (2015).
+
+    Example:
+        >>> quarter_disc = sfp.Intersection(sfp.L2Ball(radius=1.0), sfp.NonNegative())
+        >>> quarter_disc.project(torch.tensor([3.0, -4.0])).round(decimals=3)
+        tensor([1., 0.])
     """
 
     def __init__(self, *sets: Set) -> None:
@@ -122,7 +136,25 @@ class Product(Set):
 
 
 class Preimage(Set):
-    """{x: Ax in Q} for a tight frame, AAᴴ = νI. The projection is x − Aᴴ(Ax − P_Q(Ax))/ν."""
+    """The vectors that a tight frame A maps into a set Q.
+
+        {x: Ax in Q},  P(x) = x − Aᴴ(Ax − P_Q(Ax))/ν
+
+    Args:
+        A: a matrix `(m, n)` or an operator with AAᴴ = νI, so its rows are orthogonal and equally long.
+        Q: a set of vectors with m entries.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Raises:
+        ValueError: if A is not a tight frame.
+
+    Example:
+        >>> sum_up_to_two = sfp.Preimage(torch.ones(1, 2), sfp.Box(upper=2.0))
+        >>> sum_up_to_two.project(torch.tensor([5.0, 2.0]))
+        tensor([ 2.5000, -0.5000])
+    """
 
     def __init__(self, A: OperatorLike, Q: Set) -> None:
         super().__init__()

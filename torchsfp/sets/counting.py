@@ -9,7 +9,22 @@ from .base import Set
 
 
 class Sparse(Set):
-    """At most k non-zero entries. The projection keeps the k largest in modulus; ties go to the lowest index."""
+    """The vectors with at most k non-zero entries, which is not a convex set.
+
+        ‖x‖₀ ≤ k
+
+    The projection is hard thresholding: it keeps the k entries of largest modulus. Ties go to the lowest index.
+
+    Args:
+        k: the most non-zeros.
+
+    Returns:
+        Called on x `(..., n)`, it gives the projection, as `project` does.
+
+    Example:
+        >>> sfp.Sparse(2).project(torch.tensor([1.0, -4.0, 2.0, 3.0]))
+        tensor([ 0., -4.,  0.,  3.])
+    """
 
     convex = False
 
@@ -28,11 +43,28 @@ class Sparse(Set):
 
 
 class DoseVolume(Set):
-    """At most `count` entries exceed `bound`, or fall below it if `upper` is false (Penfold et al., 2017).
+    """The real vectors in which only so many entries exceed a bound, as in a dose-volume constraint.
 
-    The projection keeps the largest violations and clips the rest. With `volumes`, one for each entry, `count` is
-    a volume: violations are kept from the largest down while they fit, which lands in the set but need not be its
-    nearest point.
+        #{i: xᵢ > boundᵢ} ≤ count
+
+    The projection keeps the largest violations and clips the rest. The set is not convex unless `count` is 0.
+
+    Args:
+        bound: a number or `(..., n)`.
+        count: how many entries may violate the bound or, with `volumes`, how much volume.
+        upper: if false, the violations are the entries that fall below the bound.
+        volumes: one for each entry, `(..., n)`. Violations are then kept from the largest down while they fit, which
+            lands in the set but need not be its nearest point.
+
+    Returns:
+        Called on x `(..., n)`, it gives the projection, as `project` does.
+
+    References:
+        Penfold et al. (2017).
+
+    Example:
+        >>> sfp.DoseVolume(2.0, count=1).project(torch.tensor([5.0, 1.0, 3.0, 4.0]))
+        tensor([5., 1., 2., 2.])
     """
 
     real_only = True

@@ -9,7 +9,21 @@ from .base import Set
 
 
 class HalfSpace(Set):
-    """Re⟨normal, x⟩ ≤ offset. The normal is `(..., n)`; the offset is a scalar or one per sample."""
+    """The vectors that satisfy one linear inequality.
+
+        Re⟨normal, x⟩ ≤ offset
+
+    Args:
+        normal: `(..., n)`, of any length.
+        offset: a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> sfp.HalfSpace([1.0, 1.0], 2.0).project(torch.tensor([4.0, 3.0]))
+        tensor([1.5000, 0.5000])
+    """
 
     normal: Tensor
     offset: Tensor
@@ -31,7 +45,26 @@ class HalfSpace(Set):
 
 
 class Affine(Set):
-    """matrix·x = target, for a matrix `(..., k, n)` of any rank and a target `(..., k)`."""
+    """The solutions of a system of linear equations.
+
+        matrix·x = target
+
+    The projection uses the matrix's pseudo-inverse.
+
+    Args:
+        matrix: `(..., k, n)`, of any rank.
+        target: `(..., k)`.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Raises:
+        ValueError: if the system has no solution.
+
+    Example:
+        >>> sfp.Affine([[1.0, 2.0]], [2.5]).project(torch.zeros(2))
+        tensor([0.5000, 1.0000])
+    """
 
     matrix: Tensor
     target: Tensor

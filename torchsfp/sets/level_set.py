@@ -15,14 +15,26 @@ _MAX_CUTS = 400
 
 
 class LevelSet(Set):
-    """function(x) ≤ level, for a convex function from real `(batch, n)` to `(batch,)`.
+    """The real vectors at which a convex function is at most a given level.
 
-    `ModifiedCQ` needs only the cheap `relaxed` half-space. `project` is slow: it gathers cutting planes on the host,
-    and its gradient treats the boundary as flat.
+        function(x) ≤ level
+
+    Use it with `ModifiedCQ`, which needs only the cheap `relaxed` half-space. `project` is slow: it gathers cutting
+    planes on the host, and its gradient treats the boundary as flat.
 
     Args:
-        subgradient: from `(batch, n)` to `(batch, n)`. Found by autograd if omitted.
-        level: a scalar or one per sample.
+        function: convex, from `(batch, n)` to `(batch,)`.
+        subgradient: of the function, from `(batch, n)` to `(batch, n)`. Found by autograd if omitted.
+        level: a number or one per sample.
+
+    Returns:
+        Called on x `(..., n)`, it gives the nearest point of the set.
+
+    Example:
+        >>> disc = sfp.LevelSet(lambda x: x.square().sum(-1), lambda x: 2 * x, level=1.0)
+        >>> tangent = disc.relaxed(torch.tensor([2.0, 0.0]))  # 4·x₁ ≤ 5
+        >>> tangent.normal, float(tangent.offset)
+        (tensor([4., 0.]), 5.0)
     """
 
     real_only = True
@@ -40,7 +52,16 @@ class LevelSet(Set):
         self.register_data("level", level, dims=0)
 
     def relaxed(self, x: Tensor) -> HalfSpace:
-        """The half-space in which the function's linearisation at x is at most the level."""
+        """Linearises the function at x, which gives a half-space that contains the set.
+
+            {y: function(x) + ⟨subgradient(x), y − x⟩ ≤ level}
+
+        Args:
+            x: `(..., n)`.
+
+        Returns:
+            That `HalfSpace`, with one normal for each sample.
+        """
         self.check_real(x)
         rows = x.reshape(-1, x.shape[-1])
         value = self.function(rows)

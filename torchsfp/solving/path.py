@@ -26,12 +26,45 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Path(Solution):
-    """A `Solution` with one more dimension in front, which runs along `weights`."""
+    """The solutions of one problem at many weights, as `path` returns them.
+
+    It is a `Solution` whose tensors have one more dimension in front, which runs along the weights.
+
+    Attributes:
+        weights: the penalty's weights, `(count, *batch)`, which is the shape of every tensor here but x.
+        x: the solutions, `(count, *batch, *A.input_shape)`.
+        status: why each sample stopped, a `Status` as an integer.
+        iterations: how many each sample took.
+        objective: f(x) + g(x), or what the method minimises if it says otherwise.
+        residual: dist(Ax, Q).
+        gap: the duality gap, which bounds the objective's excess over the optimum. NaN where there is none.
+        optimality: the number that was compared with `tol`.
+        method: the name of the method that ran.
+        automatic: whether the method was chosen for you.
+        remedy: what `summary` advises if the problem is too ill-conditioned.
+        history: always None.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([4.0, 2.0, 1.0]), penalty=sfp.L1())
+        >>> result = sfp.path(problem, [3.0, 1.5, 0.5])
+        >>> result.x.shape, result.x.count_nonzero(-1)
+        (torch.Size([3, 3]), tensor([1, 2, 3]))
+    """
 
     weights: Tensor
 
     def plot(self, sample: int = 0, axes: "Axes | None" = None) -> "Axes":
-        """Draw each entry of one sample's x against the weight, and return the Matplotlib axes."""
+        """Draws each entry of one sample's x against the weight.
+
+        It leaves out the entries that are always zero, and draws the moduli of complex ones.
+
+        Args:
+            sample: its position in the flattened batch.
+            axes: the Matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+        """
         if axes is None:
             from matplotlib import pyplot
 
@@ -56,11 +89,33 @@ def path(
     tol: float | None = None,
     max_iter: int = 10_000,
 ) -> Path:
-    """Solve with each weight in place of the penalty's own, starting each solve from the one before.
+    """Solves a problem at many weights of its penalty, which gives the regularisation path.
+
+    Each weight takes the place of the penalty's own, and each solve starts from the one before. The result has no
+    gradient.
 
     Args:
-        weights: `(count,)` or `(count, *batch)`, best in falling order. By default `count` of them fall
-            geometrically from each sample's `gamma_max` to `lowest` times that.
+        problem: one with a penalty, and not constrained.
+        weights: `(count,)` or `(count, *batch)`, best in falling order. By default they fall geometrically from each
+            sample's `gamma_max`.
+        method: a layer, as for `solve`. By default it is chosen for you.
+        count: the number of default weights.
+        lowest: the last default weight, as a share of `gamma_max`.
+        tol: for each solve, as for `solve`.
+        max_iter: the most iterations of each solve.
+
+    Returns:
+        A `Path`, whose x is `(count, *batch, *A.input_shape)`.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([4.0, 1.5]), penalty=sfp.L1())
+        >>> result = sfp.path(problem, count=3, lowest=0.25)
+        >>> result.weights
+        tensor([4., 2., 1.])
+        >>> result.x
+        tensor([[0.0000, 0.0000],
+                [2.0000, 0.0000],
+                [3.0000, 0.5000]])
     """
     check_arguments(problem, method, tol, max_iter)
     if problem.penalty is None or problem.constrained:

@@ -16,7 +16,23 @@ from ..tensors import like, precision
 
 
 class Status(IntEnum):
-    """Why a sample stopped."""
+    """Says why a sample stopped.
+
+    `Solution.status` holds these as integers. Each has an `advice`, which puts it in words and says what may help.
+
+    Attributes:
+        CONVERGED: it passed the stopping test.
+        MAX_ITER: it reached `max_iter` first.
+        STALLED: it stopped improving at the dtype's precision, short of `tol`.
+        DIVERGED: it grew without bound or became NaN, as from too long a step or a wrong adjoint.
+        INFEASIBLE: no x in C has Ax in Q, and x is the closest compromise.
+        INVALID: its data hold NaN or inf. Its x is NaN, and the other samples are unaffected.
+        STOPPED: the callback stopped the solve.
+
+    Example:
+        >>> sfp.Status(1).name, sfp.Status(1).advice
+        ('MAX_ITER', 'reached max_iter (raise max_iter or tol)')
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -51,17 +67,31 @@ class History(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """The answer, and for each sample how it was reached.
+    """The answer that `solve` returns, and for each sample how it was reached.
+
+    Every tensor but x has the batch's shape.
 
     Attributes:
-        status: a `Status`, as an integer.
+        x: the solution, `(*batch, *A.input_shape)`.
+        converged: whether each sample passed the stopping test.
+        status: why each sample stopped, a `Status` as an integer.
+        iterations: how many each sample took.
         objective: f(x) + g(x), or what the method minimises if it says otherwise.
         residual: dist(Ax, Q).
         gap: the duality gap, which bounds the objective's excess over the optimum. NaN where there is none.
         optimality: the number that was compared with `tol`.
         method: the name of the method that ran.
-        automatic: whether `solve` chose that method.
+        automatic: whether the method was chosen for you.
         remedy: what `summary` advises if the problem is too ill-conditioned.
+        history: None, unless it was asked for. Its `objective` and `residual` are those at the start and after each
+            iteration, `(iterations + 1, *batch)`.
+
+    Example:
+        >>> solution = sfp.solve(sfp.Problem(torch.eye(2), torch.tensor([3.0, 0.5]), penalty=sfp.L1(1.0)), sfp.FISTA())
+        >>> solution
+        Solution(x of shape (2,), FISTA: 1 of 1 converged)
+        >>> solution.converged, solution.objective
+        (tensor(True), tensor(2.6250))
     """
 
     x: Tensor
@@ -81,7 +111,11 @@ class Solution:
         return self.status == Status.CONVERGED
 
     def summary(self) -> str:
-        """One line on how the samples ended, with advice for those that did not converge."""
+        """Says how the samples ended, with advice for those that did not converge.
+
+        Returns:
+            One line that names the method, and counts the samples of each status.
+        """
         counts = self.status.flatten().bincount().tolist()
         parts = [f"{n} of {self.status.numel()} {self._advice(Status(code))}" for code, n in enumerate(counts) if n]
         return f"{self.method}: {'; '.join(parts) or 'no samples'}"

@@ -35,19 +35,33 @@ def solve(
     progress: bool = False,
     compile: bool = False,
 ) -> Solution:
-    """Solve every sample of a problem. `solution.x` is differentiable in any input that requires a gradient.
+    """Solves every sample of a problem, and reports how near to optimal each answer is.
+
+    `solution.x` is differentiable in any input that requires a gradient. A `ConvergenceWarning` says if some samples
+    did not converge. For a problem that is not convex, converged means stationary, and not a global minimum.
 
     Args:
-        method: a layer, which runs exactly as written. By default the best method for the problem and the device
-            is chosen, and `solution.method` names it.
-        x0: the start, zero by default.
-        tol: the bound on the duality gap divided by the objective or, where there is no gap, on a relative
-            fixed-point residual. 1e-6 in double precision and 1e-4 in single by default. With 0, exactly
-            `max_iter` iterations run.
+        problem: a `Problem`, of one sample or a batch.
+        method: a layer, which runs exactly as written. By default a method is chosen to suit the problem and the
+            device, and `solution.method` names it. `explain` gives the reasons.
+        x0: the start, `(..., *A.input_shape)`, and zero by default.
+        tol: the bound on the duality gap divided by the objective or, where there is no gap, on a relative fixed-point
+            residual. 1e-6 in double precision and 1e-4 in single by default. With 0, exactly `max_iter` iterations run.
+        max_iter: the most iterations.
         history: record the objective and the residual after each iteration.
         callback: called as `callback(iteration, x)` after each iteration. Returning True stops the solve.
         progress: show a progress bar.
         compile: fuse the layer with `torch.compile`.
+
+    Returns:
+        A `Solution`, with x `(*batch, *A.input_shape)` and each sample's status.
+
+    Example:
+        >>> A, x = torch.randn(30, 60), torch.zeros(60)
+        >>> x[[7, 40]] = 1.0
+        >>> solution = sfp.solve(sfp.Problem(A, A @ x, penalty=sfp.L1(1.0)))
+        >>> solution.converged, (solution.x > 0.5).nonzero().flatten()
+        (tensor(True), tensor([ 7, 40]))
     """
     check_arguments(problem, method, tol, max_iter)
     if tol != 0:
@@ -111,7 +125,21 @@ def solve(
 
 
 def explain(problem: Problem, *, x0: ArrayLike | None = None, tol: float | None = None) -> str:
-    """Each of `solve`'s methods in order, and whether it is chosen or why it declines."""
+    """Says which method `solve` would choose for a problem and why, without solving it.
+
+    Args:
+        problem: a `Problem`.
+        x0: the start that `solve` would get, `(..., *A.input_shape)`.
+        tol: the tolerance that it would get.
+
+    Returns:
+        A text that lists `solve`'s methods in order, and for each whether it is chosen or why it declines.
+
+    Example:
+        >>> problem = sfp.Problem(torch.randn(20, 40), torch.randn(20), penalty=sfp.L1(0.1))
+        >>> [line for line in sfp.explain(problem).splitlines() if "chosen" in line]
+        ['active set: chosen']
+    """
     check_arguments(problem, None, tol, 1)
     flat, x, _ = problem.map_data(lambda data, _: data.detach()).flattened(x0)
     options, start = (

@@ -30,14 +30,12 @@ def learn_filters(
     seed: int = 0,
     progress: bool = True,
 ) -> ConvDictionary:
-    """Filters of unit norm that lower the mean over the signals of min ½‖Dx − b‖² + weight·‖x‖₁.
+    """Learns a convolutional dictionary in which the given signals have sparse codes.
+
+        minimise the mean over the signals b of  min ½‖Dx − b‖² + weight·‖x‖₁,  over filters of unit norm
 
     Each step codes a few random crops, and moves the filters along the gradient at those codes. So a step's time and
     memory do not grow with the data. The problem is not convex, and nothing certifies the result.
-
-        >>> D = sfp.learn_filters(torch.randn(4, 1, 100), 3, 8, 0.5, steps=5, progress=False)
-        >>> D.filters.shape
-        torch.Size([3, 1, 8])
 
     Args:
         signals: `(count, channels, *shape)`, with one, two or three sizes. High-pass filter pictures first.
@@ -51,6 +49,11 @@ def learn_filters(
 
     Returns:
         The circular `ConvDictionary` for signals of this shape. Its `plot()` draws the filters.
+
+    Example:
+        >>> D = sfp.learn_filters(torch.randn(4, 1, 100), 3, 8, 0.5, steps=2, progress=False)
+        >>> D.filters.shape, D.filters.norm(dim=-1).flatten().round(decimals=3)
+        (torch.Size([3, 1, 8]), tensor([1., 1., 1.]))
     """
     signals = _checked(signals)
     (channels, *shape), generator = signals.shape[1:], torch.Generator().manual_seed(seed)

@@ -24,16 +24,30 @@ from .primal_dual_steps import (
 
 
 class PrimalDual(Layer[State]):
-    """x⁺ = x − M⁻¹Kᴴy, y⁺ = prox_{σh*}(y + σK(2x⁺ − x)), over-relaxed (Chambolle and Pock, 2011).
+    """The primal-dual hybrid gradient method, for penalties on a transform of x, such as total variation.
 
-    K stacks A, the transform D of a penalty such as `TotalVariation`, and the identity for C or any other penalty. So
-    no prox is inexact. M bounds KᴴσK by a filter, which one FFT inverts (Ryu, Ko and Won, 2020). Each sample's dual
-    steps σ follow the ratio of its multipliers to its coefficients, and settle as the count grows.
+        x⁺ = x − M⁻¹Kᴴy,  y⁺ = prox_{σh*}(y + σK(2x⁺ − x)),  and then both are over-relaxed
+
+    The objective is written as h(Kx), and h* is the conjugate of h. K stacks A, the transform D of a penalty such as
+    `TotalVariation`, and the identity for C or any other penalty. So D needs no inner iterations. M bounds KᴴσK by a
+    filter, which one FFT inverts. Each sample's dual steps σ follow the ratio of its multipliers to its coefficients,
+    and settle as the count grows. It also solves constrained problems.
 
     Args:
         rho: a factor on the dual steps.
-        threshold: a factor on the penalty.
+        threshold: a factor on the penalty, 1 by default.
         relaxation: 1.8 by default. Proven below 2.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Chambolle and Pock (2011). Ryu, Ko and Won (2020), for the filter.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.PrimalDual()).x.round(decimals=1)
+        tensor([ 2.,  0., -1.])
     """
 
     learnable = ("rho", "threshold", "relaxation")

@@ -13,10 +13,41 @@ from .state import StateT
 
 
 class Layer(Judged[StateT], Tunable):
-    """One iteration of an algorithm.
+    """The base class of layers, each of which is one iteration of an algorithm.
 
-    A subclass writes two methods, `start` and `forward`. The rest has defaults: `Tunable` holds its parameters, each a
-    number, a schedule, or None for a safe value, and `Judged` says what counts as a solution.
+    `solve` repeats a layer until it converges, and `Unrolled` stacks it into a network. A subclass writes two methods,
+    `start` and `forward`. The rest has defaults, which judge x as a solution of the problem as stated.
+
+    In `forward`, `self.value(name, default, k)` gives a parameter at iteration k, a scalar tensor, with any learned
+    correction.
+
+    In the layers here, f(x) = ½dist²(Ax, Q) is the data term, g is the penalty, P_C is the projection onto C, and L ≥
+    ‖A‖² is the Lipschitz constant of ∇f. A prox of g also imposes C, unless the layer says otherwise.
+
+    Args:
+        **settings: the layer's parameters by name. Each is a number, a schedule, a list with a value for each
+            iteration, or None for a value that is safe for the problem.
+
+    Attributes:
+        learnable: the names of the parameters that `Unrolled` can train.
+        takes_penalty: whether the problem may have a penalty.
+        takes_constrained: whether it may have `constrained=True`.
+        takes_resolvents: whether it may be a `SplitProblem`.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    Example:
+        >>> from collections import namedtuple
+        >>> State = namedtuple("State", "x step")
+        >>> class Landweber(sfp.Layer):
+        ...     takes_penalty = False
+        ...     def start(self, problem, x):
+        ...         return State(x, 1 / problem.lipschitz(x).reshape(-1, 1))
+        ...     def forward(self, state, problem):
+        ...         return state._replace(x=state.x - state.step * problem.gradient(state.x))
+        >>> sfp.solve(sfp.Problem(2 * torch.eye(2), torch.tensor([2.0, 6.0])), Landweber()).x.round(decimals=2)
+        tensor([1., 3.])
     """
 
     takes_penalty: ClassVar[bool] = True
@@ -24,22 +55,51 @@ class Layer(Judged[StateT], Tunable):
     takes_constrained: ClassVar[bool] = False
 
     def start(self, problem: Problem, x: Tensor) -> StateT:
-        """The first state: a named tuple with a field `x`.
+        """Builds the first state, with whatever the iterations reuse.
 
-        Each tensor in it has the batch first, or is shared: a scalar, or with 1 as its first dimension.
+        Args:
+            problem: the problem, which `solve` and `Unrolled` have flattened to one batch dimension.
+            x: the start, `(batch, n)`.
+
+        Returns:
+            A named tuple with a field `x`. Each tensor in it has the batch first. One that is shared is a scalar, or
+            has 1 as its first dimension.
         """
         raise NotImplementedError
 
     def forward(self, state: StateT, problem: Problem) -> StateT:
-        """The next state."""
+        """Does one iteration.
+
+        Args:
+            state: from `start` or from the last iteration.
+            problem: the problem, for the same samples as the state.
+
+        Returns:
+            The next state.
+        """
         raise NotImplementedError
 
     def init(self, problem: Problem, x0: Tensor | None = None) -> StateT:
-        """The state before the first iteration, at x0 or zero."""
+        """Gives the state before the first iteration, for a loop of your own.
+
+        Args:
+            problem: the problem.
+            x0: the start, `(batch, n)`, and zero by default.
+
+        Returns:
+            The state that `start` builds there.
+        """
         return self.start(problem, problem.zeros() if x0 is None else x0)
 
     def check(self, problem: Problem) -> None:
-        """Raise if the layer cannot handle the problem."""
+        """Refuses a problem that the layer cannot handle.
+
+        Args:
+            problem: the problem.
+
+        Raises:
+            ValueError: with the reason, and what to use instead.
+        """
         if isinstance(problem, SplitProblem) and not self.takes_resolvents:
             self.refuse("a SplitProblem", "ExtendedCQ or SplitForwardBackward")
         if problem.constrained and not self.takes_constrained:

@@ -13,11 +13,27 @@ from .split import SplitGradientLayer, State, resolve, smoothed_gradient, split_
 
 
 class ExtendedCQ(SplitGradientLayer):
-    """w = x − s(1 − a)∇f(x), x⁺ = (w + sa·P_C(w))/(1 + sa).
+    """A CQ algorithm in which C is soft too, so that it finds a compromise between sets that do not meet.
+
+        w = x − s(1 − a)∇f(x),  x⁺ = (w + sa·P_C(w))/(1 + sa)
+
+    It minimises (a/2)·dist²(x, C) + ((1 − a)/2)·dist²(Ax, Q), and takes no penalty. On a `SplitProblem`, resolvents
+    replace the projections.
 
     Args:
-        balance: a, between 0 and 1: the weight of C against Q.
+        balance: a, strictly between 0 and 1: the weight of C against Q.
         step: s, by default half of its limit 2/((1 − a)L).
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi (2020).
+
+    Example:
+        >>> problem = sfp.Problem(sfp.Identity(1), torch.tensor([4.0]), C=sfp.Box(-1.0, 0.0))  # the sets are 4 apart
+        >>> sfp.solve(problem, sfp.ExtendedCQ(balance=0.25)).x.round(decimals=2)
+        tensor([3.])
     """
 
     def __init__(self, *, balance: float = 0.5, step: Setting = None) -> None:
@@ -46,7 +62,25 @@ class ExtendedCQ(SplitGradientLayer):
 
 
 class GradientCQ(ExtendedCQ):
-    """The gradient form: x⁺ = x − s(a(x − P_C x) + (1 − a)∇f(x)), for s < 2/(a + (1 − a)L)."""
+    """Gradient descent on the objective of `ExtendedCQ`, in which both sets are soft.
+
+        x⁺ = x − s(a(x − P_C x) + (1 − a)∇f(x))
+
+    Args:
+        balance: a, strictly between 0 and 1: the weight of C against Q.
+        step: s, by default half of its limit 2/(a + (1 − a)L).
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi (2020).
+
+    Example:
+        >>> problem = sfp.Problem(sfp.Identity(1), torch.tensor([4.0]), C=sfp.Box(-1.0, 0.0))  # the sets are 4 apart
+        >>> sfp.solve(problem, sfp.GradientCQ(balance=0.75)).x.round(decimals=2)
+        tensor([1.])
+    """
 
     def step_limit(self, lipschitz: Tensor) -> Tensor:
         return 2 / (self.balance + (1 - self.balance) * lipschitz)
@@ -57,7 +91,25 @@ class GradientCQ(ExtendedCQ):
 
 
 class TightFrameCQ(ExtendedCQ):
-    """For AAᴴ = νI: w = x − sa(x − P_C x), x⁺ = w − s(1 − a)/(1 + s(1 − a)ν)·∇f(w), for s < 2/a."""
+    """The form of `ExtendedCQ` for a tight frame, AAᴴ = νI, where the step towards Q is an exact prox.
+
+        w = x − sa(x − P_C x),  x⁺ = w − s(1 − a)/(1 + s(1 − a)ν)·∇f(w)
+
+    Args:
+        balance: a, strictly between 0 and 1: the weight of C against Q.
+        step: s, by default half of its limit 2/a.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi (2020).
+
+    Example:
+        >>> problem = sfp.Problem(sfp.Identity(1), torch.tensor([4.0]), C=sfp.Box(-1.0, 0.0))  # the sets are 4 apart
+        >>> sfp.solve(problem, sfp.TightFrameCQ()).x.round(decimals=2)
+        tensor([2.])
+    """
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -74,11 +126,26 @@ class TightFrameCQ(ExtendedCQ):
 
 
 class SplitForwardBackward(SplitGradientLayer):
-    """x⁺ = J^T_s(x − (s/λ)·Aᴴ(I − J^U_λ)Ax), which smooths U alone. For sets it is CQ.
+    """Forward-backward splitting for a `SplitProblem`, which smooths U alone.
+
+        x⁺ = J^T_s(x − (s/λ)·Aᴴ(I − J^U_λ)Ax),  where J^T_s = (I + sT)⁻¹
+
+    For sets the resolvents J are the projections, and it is `CQ`.
 
     Args:
-        smoothing: λ.
+        smoothing: λ, the positive index of U's Yosida approximation (I − J^U_λ)/λ.
         step: s, by default half of its limit 2λ/L.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi (2020).
+
+    Example:
+        >>> problem = sfp.SplitProblem(sfp.Identity(2), T=sfp.L1(1.0), U=sfp.Point(torch.tensor([3.0, 0.5])))
+        >>> sfp.solve(problem, sfp.SplitForwardBackward(smoothing=0.25)).x  # b, soft-thresholded by λ
+        tensor([2.7500, 0.2500])
     """
 
     def __init__(self, *, smoothing: float = 1.0, step: Setting = None) -> None:

@@ -20,16 +20,29 @@ class State(NamedTuple):
 
 
 class ModifiedCQ(Layer[State]):
-    """An extragradient step on half-spaces that contain C and Q (Qu and Xiu, 2005).
+    """A CQ algorithm for level sets, which projects only onto half-spaces and needs no exact ‖A‖.
 
-    Each `LevelSet` is replaced by its linearisation at x, or at Ax. With x̄ = P_C(x − s∇f(x)), each sample shrinks s
-    until s‖∇f(x) − ∇f(x̄)‖ ≤ μ‖x − x̄‖. Then x⁺ = P_C(x − s∇f(x̄)).
-    The search waits on the device, so a CUDA graph cannot hold it.
+        x̄ = P_C(x − s∇f(x)),  x⁺ = P_C(x − s∇f(x̄))
+
+    This is an extragradient step, in which each `LevelSet` is replaced by its linearisation at x, or at Ax. Each sample
+    shrinks s until s‖∇f(x) − ∇f(x̄)‖ ≤ μ‖x − x̄‖. That search waits on the device, so a CUDA graph cannot hold it. The
+    problem takes no penalty.
 
     Args:
         step: where the search starts, 4/L by default. Any positive value converges.
         shrink: the factor, between 0 and 1, applied to a step that fails the test.
         mu: μ, between 0 and 1.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Qu and Xiu (2005).
+
+    Example:
+        >>> disc = sfp.LevelSet(lambda y: (y - 3).square().sum(-1), lambda y: 2 * (y - 3), level=2.0)
+        >>> sfp.solve(sfp.Problem(sfp.Identity(2), disc), sfp.ModifiedCQ(step=0.5)).x.round(decimals=2)
+        tensor([2., 2.])
     """
 
     learnable = ("step",)

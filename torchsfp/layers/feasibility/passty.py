@@ -24,14 +24,27 @@ class State(NamedTuple):
 
 
 class Passty(SplitLayer[State]):
-    """x⁺ = J^T_λ(J^U_λ(x)), for A = I (Passty, 1979).
+    """Passty's method for a null point of T + U, which applies the two resolvents in turn.
 
-    With a fixed λ it solves the problem with U smoothed by λ. For 0 ∈ (T + U)x itself, let λ fall to zero with an
-    infinite sum, and average.
+        x⁺ = J^T_λ(J^U_λ(x)),  where J^T_λ = (I + λT)⁻¹
+
+    It needs A = I. For sets it is alternating projections. With a fixed λ it solves the problem with U smoothed by λ.
+    For 0 ∈ (T + U)x itself, let λ fall to zero with an infinite sum, and average.
 
     Args:
         step: λ, 1 by default.
         average: return the λ-weighted mean of the iterates.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Passty (1979).
+
+    Example:
+        >>> problem = sfp.SplitProblem(sfp.Identity(2), T=sfp.L1(1.0), U=sfp.Point(torch.tensor([3.0, 0.5])))
+        >>> sfp.solve(problem, sfp.Passty()).x
+        tensor([2., 0.])
     """
 
     def __init__(self, *, step: Setting = None, average: bool = False) -> None:
@@ -68,12 +81,27 @@ class Passty(SplitLayer[State]):
 
 
 class Barycentric(Passty):
-    """x⁺ = (λ·J^T_μ(x) + μ·J^U_λ(x))/(λ + μ), for A = I (Lehdili and Lemaire, 1999). It smooths both operators.
+    """The barycentric proximal method for a null point of T + U, which averages the two resolvents.
+
+        x⁺ = (λ·J^T_μ(x) + μ·J^U_λ(x))/(λ + μ),  where J^T_μ = (I + μT)⁻¹
+
+    It needs A = I, and smooths both operators. For sets it is averaged projections.
 
     Args:
         step: λ, 1 by default.
         ratio: μ/λ.
         average: return the λ-weighted mean of the iterates.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Lehdili and Lemaire (1999).
+
+    Example:
+        >>> problem = sfp.Problem(sfp.Identity(1), torch.tensor([4.0]), C=sfp.Box(-1.0, 0.0))  # the sets are 4 apart
+        >>> sfp.solve(problem, sfp.Barycentric(ratio=3.0)).x
+        tensor([3.])
     """
 
     def __init__(self, *, step: Setting = None, ratio: float = 1.0, average: bool = False) -> None:

@@ -41,23 +41,26 @@ def starting_rho(share: Tensor, typical: Number, lipschitz: Number, exponent: fl
 
 
 class AnnealedADMM(ProximalLayer[State]):
-    """ADMM for a fixed budget of iterations, with a penalty ρ that rises to L. It is stable for any A.
+    """ADMM for a fixed budget of iterations, with a penalty parameter ρ that rises to L.
 
-    z = argmin ½‖Az − b‖² + (ρ/2)‖z − x − u/ρ‖², then x⁺ = prox_{g/ρ}(z − u/ρ) and u⁺ = u + ρ(x⁺ − z). A small ρ moves
-    fast, even where A is coherent, and a large one settles the support. ρ starts from a value ρ₀ that follows the data,
-    and is ρ₀(L/ρ₀)^(t⁴) at the share t of the stages. Past them it stays at L, where it converges but slowly, so for a
-    tight tolerance use `ADMM`. It needs plain measurements b.
+        z = argmin ½‖Az − b‖² + (ρ/2)‖z − x − u/ρ‖²,  x⁺ = prox_{g/ρ}(z − u/ρ),  u⁺ = u + ρ(x⁺ − z)
+
+    It is stable for any A, and needs plain measurements b. A small ρ moves fast, even where A is coherent, and a large
+    one settles the support. ρ starts from a value ρ₀ that follows the data, and is ρ₀(L/ρ₀)^(t⁴) at the share t of the
+    stages. Past them it stays at L, where it converges but slowly, so for a tight tolerance use `ADMM`.
 
     Args:
         stages: the iterations over which ρ rises, usually the depth of the stack.
-        threshold: a factor on the penalty.
+        threshold: a factor on the penalty, 1 by default.
         alpha: replaces the α of `L1MinusL2`.
 
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
     Example:
-        >>> import torch, torchsfp as sfp
-        >>> problem = sfp.Problem(torch.randn(20, 40), torch.randn(5, 20), penalty=sfp.L1(0.1))
-        >>> sfp.Unrolled(sfp.AnnealedADMM(16), 16, learn=("rho", "threshold"))(problem).shape
-        torch.Size([5, 40])
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.Unrolled(sfp.AnnealedADMM(16), depth=16)(problem).round(decimals=2)
+        tensor([ 2.,  0., -1.])
     """
 
     # "step" over-relaxes z. "carry" scales u and "inertia" extrapolates it.

@@ -33,18 +33,32 @@ class State(NamedTuple):
 
 
 class PlugAndPlay(Layer[State]):
-    """v = prox_{g/ρ}(x + u), u⁺ = β(u + x − v), x⁺ = prox_{f/ρ}(v − u⁺) (Venkatakrishnan et al., 2013).
+    """Plug-and-play ADMM, in which a denoiser may stand in for the penalty's prox.
+
+        v = prox_{g/ρ}(x + u),  u⁺ = β(u + x − v),  x⁺ = prox_{f/ρ}(v − u⁺)
 
     ρ rises geometrically to L, so a `Denoiser` first fills in what the data leave open, at a level near the spread of
-    the image, and ends at the level √(weight/L). The fixed points are then those of `FBS()`.
+    the image, and ends at the level √(weight/L). The fixed points are then those of `FBS()`. It needs plain
+    measurements b and a penalty.
 
     Args:
         stages: the iterations that ρ takes to rise.
         rho: a factor on ρ in the step towards the data.
-        threshold: a factor on the penalty.
+        threshold: a factor on the penalty, 1 by default.
         carry: β, 1 by default.
         momentum: extrapolates v, 0 by default.
         inner_steps: of conjugate gradients, where A has no closed form.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Venkatakrishnan et al. (2013).
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([3.0, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.PlugAndPlay(stages=5)).x.round(decimals=1)
+        tensor([ 2., -1.])
     """
 
     learnable = ("rho", "threshold", "carry", "momentum")

@@ -64,13 +64,26 @@ def _rotated(A: Dense, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
 
 
 class VAMP(Layer[State]):
-    """Alternates a linear MMSE step and a posterior mean (Rangan, Schniter and Fletcher, 2019).
+    """Vector approximate message passing, which estimates a sparse x with no weight to tune.
 
-    It fits each sample's density, signal variance and noise level from b alone, so the problem takes no penalty. It
-    needs a dense, random-like A, and it minimises no objective.
+    It alternates a linear minimum mean square error step and the posterior mean under a Bernoulli–Gaussian prior. It
+    fits each sample's density, signal variance and noise level from b alone, so the problem takes no penalty and no C.
+    It needs a dense, random-like A, and it minimises no objective.
 
     Args:
         damping: the share of each new message that is taken, 0.7 by default. Near the recovery limit, 1 can oscillate.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Rangan, Schniter and Fletcher (2019).
+
+    Example:
+        >>> A, x = torch.randn(30, 60), torch.zeros(60)
+        >>> x[[7, 40]] = torch.tensor([1.0, -2.0])
+        >>> sfp.Unrolled(sfp.VAMP(), depth=20)(sfp.Problem(A, A @ x))[[7, 40]].round(decimals=2)
+        tensor([ 1., -2.])
     """
 
     learnable = ("damping", "density", "variance", "noise", "spread", "confidence")

@@ -27,14 +27,28 @@ class State(NamedTuple):
 
 
 class AcceleratedFBS(ProximalLayer[State]):
-    """Keeps the better of an extrapolated step z and a plain one (Li and Lin, 2015; Lou and Yan, 2018, eq. 10).
+    """Forward-backward splitting with momentum, made safe for penalties that are not convex.
 
-    y⁺ = x⁺ + t/t⁺·(z − x⁺) + (t − 1)/t⁺·(x⁺ − x).
+        z = prox_{sg}(y − s∇f(y)),  v = prox_{sg}(x − s∇f(x)),  x⁺ = whichever has the lower objective
+        y⁺ = x⁺ + t/t⁺·(z − x⁺) + (t − 1)/t⁺·(x⁺ − x)
+
+    t grows as in `FISTA`. Each iteration costs two of `FBS`.
 
     Args:
         step: s. By default, and at most for the proof, 1/L.
-        threshold: a factor on the penalty.
+        threshold: a factor on the penalty, 1 by default.
         alpha: replaces the α of `L1MinusL2`.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Li and Lin (2015). Lou and Yan (2018), eq. 10.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([4.0, -5.0]), penalty=sfp.L1MinusL2(1.0))
+        >>> sfp.solve(problem, sfp.AcceleratedFBS()).x.round(decimals=2)
+        tensor([ 3.6000, -4.8000])
     """
 
     learnable = ("step", "threshold", "alpha", "momentum")

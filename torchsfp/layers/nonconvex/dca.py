@@ -47,13 +47,29 @@ def check_difference(layer: Layer, problem: Problem) -> None:
 
 
 class DCA(Layer[State]):
-    """Linearises −αγ‖x‖₂ at x, then solves the convex problem that remains (Moudafi and Gibali, 2018).
+    """The difference-of-convex algorithm for L1 − αL2, which solves a sequence of convex problems.
+
+        x⁺ ≈ argmin over y in C of f(y) + γ‖y‖₁ − αγ⟨x/‖x‖, y⟩
+
+    Each replaces −αγ‖·‖₂ by its tangent at x. The penalty is `L1MinusL2` or `L1`, and the parameters that train are the
+    inner layer's.
 
     Args:
         inner: the layer for the convex problems, warm-started from one to the next. `ADMM()` by default.
             `DouglasRachford()` is forward-backward inside Douglas–Rachford. `ISTA()` is Douglas–Rachford inside
             forward-backward, wherever C gives the prox no closed form.
         inner_steps: its iterations for each linearisation.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Moudafi and Gibali (2018).
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([4.0, -5.0]), penalty=sfp.L1MinusL2(1.0))
+        >>> sfp.solve(problem, sfp.DCA(inner_steps=5)).x.round(decimals=2)
+        tensor([ 3.6000, -4.8000])
     """
 
     learnable = ("step", "threshold", "rho", "momentum", "relaxation")

@@ -26,13 +26,26 @@ class State(NamedTuple):
 
 
 class MineFukushima(Layer[State]):
-    """Minimises a linearisation, then searches along the way to it (Moudafi and Gibali, 2018, section 2.3).
+    """A method for L1 − αL2 that minimises a linearisation, and then searches along the line to that point.
 
-    x̃ = argmin over C of ⟨∇f(x) − αγx/‖x‖ − μx, ·⟩ + γ‖·‖₁ + (μ/2)‖·‖², and x⁺ = x + λ(x̃ − x). Each sample takes the
-    λ, from a fixed grid, with the least true objective among those that stay in C.
+        x̃ = argmin over C of ⟨∇f(x) − αγx/‖x‖ − μx, ·⟩ + γ‖·‖₁ + (μ/2)‖·‖²,  x⁺ = x + λ(x̃ − x)
+
+    Each sample takes the λ, from a fixed grid, with the least true objective among those that stay in C. The penalty is
+    `L1MinusL2` or `L1`, and C is convex.
 
     Args:
         mu: μ, L by default. μ = 0 is the original method, which needs C to be a bounded `Box`.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Mine and Fukushima (1981). Moudafi and Gibali (2018), section 2.3.
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(2), torch.tensor([4.0, -5.0]), penalty=sfp.L1MinusL2(1.0))
+        >>> sfp.solve(problem, sfp.MineFukushima()).x.round(decimals=2)
+        tensor([ 3.6000, -4.8000])
     """
 
     learnable = ("mu",)

@@ -27,14 +27,29 @@ class State(NamedTuple):
 
 
 class LBFGS(Layer[State]):
-    """x⁺ = P_C(x − t·H∇F(x)), where H is the L-BFGS inverse Hessian on the entries that no bound holds.
+    """A limited-memory quasi-Newton method, for a smooth objective F = f + g within bounds.
 
-    H is in the compact form of Byrd, Nocedal and Schnabel (1994), on columns scaled to one length. An iteration tries
-    one t: a sample whose objective would not fall enough stays, and shortens it. So each takes one product with A and
-    one with Aᴴ. The problem is real, C is bounds, and a penalty must be smooth there, as L1 is for x ≥ 0.
+        x⁺ = P_C(x − t·H∇F(x))
+
+    H is the L-BFGS inverse Hessian on the entries that no bound holds. It is kept in compact form, on columns scaled to
+    one length. An iteration tries one t: a sample whose objective would not fall enough stays, and shortens it. So each
+    takes one product with A and one with Aᴴ. The problem is real, C is bounds, and a penalty must be smooth there, as
+    L1 is for x ≥ 0.
 
     Args:
-        pairs: the past moves that H is built from.
+        pairs: the number of past moves that H is built from.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Byrd, Nocedal and Schnabel (1994).
+
+    Example:
+        >>> A, b = torch.tensor([[1.0, 0.0], [1.0, 1.0]]), torch.tensor([3.0, 1.0])
+        >>> problem = sfp.Problem(A, b, C=sfp.NonNegative())
+        >>> sfp.solve(problem, sfp.LBFGS()).x.round(decimals=2)
+        tensor([2., 0.])
     """
 
     def __init__(self, *, pairs: int = 12) -> None:

@@ -31,16 +31,30 @@ class State(NamedTuple):
 
 
 class Newton(Layer[State]):
-    """A Newton step on the dual of x⁺ = argmin f + g + ‖· − x‖²/(2σ) (Li, Sun and Toh, 2018).
+    """The semismooth Newton augmented Lagrangian method, which suits an ill-conditioned dense A.
 
-    Once that is solved closely enough, x moves and σ grows. Distances count each entry in the units of its column. It
-    needs tens of steps whatever the conditioning, and takes a dense A, a plain b, and L1, the elastic net, groups or
-    L1 − αL2, within bounds or a simplex.
+        x⁺ = argmin over C of f + g + ‖· − x‖²/(2σ)
+
+    Each iteration is one Newton step on the dual of this proximal point problem. Once that is solved closely enough, x
+    moves and σ grows. Distances count each entry in the units of its column. It needs tens of steps whatever the
+    conditioning, and takes a dense A, a plain b, and L1, the elastic net, groups or L1 − αL2, within bounds or a
+    simplex.
 
     Args:
         sigma: the first σ, 10 by default.
         growth: the factor by which σ grows, 4 by default.
         width: how many of the largest entries of x a step treats exactly. By default all, at a cost of m²n a sample.
+
+    Returns:
+        A layer for `solve` or `Unrolled`. Called as `(state, problem)`, it gives the next state.
+
+    References:
+        Li, Sun and Toh (2018).
+
+    Example:
+        >>> problem = sfp.Problem(torch.eye(3), torch.tensor([3.0, 0.5, -2.0]), penalty=sfp.L1(1.0))
+        >>> sfp.solve(problem, sfp.Newton()).x.round(decimals=1)
+        tensor([ 2.,  0., -1.])
     """
 
     def __init__(self, *, sigma: Setting = None, growth: Setting = None, width: int | None = None) -> None:
