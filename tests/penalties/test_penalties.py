@@ -1,7 +1,10 @@
+from unittest import mock
+
 import pytest
 import torch
 
 import torchsfp as sfp
+from experiments.search import oracle
 from tests.helpers import close, randn
 
 
@@ -38,3 +41,15 @@ def test_monotone_linear_takes_a_rotation_and_refuses_an_indefinite_matrix():
     close(x + 0.5 * x @ rotation.T, y)
     with pytest.raises(ValueError, match="not monotone"):
         sfp.MonotoneLinear(-torch.eye(2))
+
+
+def test_a_matrix_that_is_not_monotone_is_told_its_least_eigenvalue():
+    with pytest.raises(ValueError, match="the eigenvalue -1 < 0"):
+        sfp.MonotoneLinear([[1.0, 4.0], [0.0, 1.0]])
+
+
+def test_the_prox_of_a_transform_matches_cvxpy_and_stops_once_it_has_settled():
+    g, y = sfp.imaging.TotalVariation(0.4, (1, 8)), randn(8)
+    with mock.patch.object(g, "dual_prox", wraps=g.dual_prox) as dual_prox:
+        close(g.prox(y[None], 0.7), oracle.prox(y, g, step=0.7), 1e-6)
+    assert 0 < dual_prox.call_count < 2000
