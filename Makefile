@@ -8,7 +8,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Compiling modules as they are first imported is much quicker than compiling all that pip installs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs pytest bench planning interop
+.PHONY: demo test lint docs pytest bench experiments planning interop
 
 demo: .venv/installed
 	$(BIN)/torchsfp demo
@@ -38,11 +38,18 @@ bench: .venv/installed-bench .venv-interop/installed
 	$(ONE_THREAD) $(BIN)/python -m experiments bench_specialists --data $(DATA)
 	$(BIN)/python -m experiments bench_networks
 	$(BIN)/python -m experiments bench_sharding
+	$(BIN)/python -m experiments bench_convolution
+	$(BIN)/python -m experiments bench_filters
 	$(BIN)/python -m experiments campaign
 	$(BIN)/python -m experiments bench_patients --data $(DATA)/openkbp
 	$(BIN)/python -m tests.device.workloads $(DATA)/regression
 	$(BIN)/python -m experiments bench_limits --device $(DEVICE)
 	.venv-interop/bin/python -m experiments bench_iterations --device $(DEVICE)
+	.venv-interop/bin/python -m experiments bench_equilibrium
+
+# Each experiment's quick mode, with the peers and the public data.
+experiments: .venv/installed-test .venv/installed-bench
+	$(ONE_THREAD) DATA=$(DATA) $(BIN)/pytest -q -n 2 tests/experiments
 
 planning: .venv-planning/installed
 	.venv-planning/bin/python -m experiments tg119

@@ -15,6 +15,7 @@ from torchsfp.io.writing import figure_file, write_csv
 from torchsfp.training.fitting import quiet_lightning
 
 from .bench.real_data import load
+from .bench.workloads import best_time
 from .common import progress, timed
 
 DEPTH = 16
@@ -36,8 +37,22 @@ def coding_task(folder: str, name: str) -> tuple[Tensor, Tensor, Tensor, float]:
     return A, b[held:], b[:held], float((b @ A).abs().amax(-1).median()) / 100
 
 
+@torch.no_grad()
+def _in_equal_time(net: sfp.nets.Recoverer, problem: sfp.Problem, best: Tensor) -> Tensor:
+    """FISTA's excess objective. It is charged for its iterations alone, and not for finding its step."""
+
+    def fista(count: int) -> sfp.Solution:
+        return sfp.solve(problem, sfp.FISTA(), tol=0, max_iter=count)
+
+    each = (best_time(lambda: fista(104)) - best_time(lambda: fista(4))) / 100
+    return fista(max(1, round(best_time(lambda: net(problem.Q.b)) / each))).objective.mean() / best - 1
+
+
 def coding(*, data: str, names: list[str], nets: list[str], output: str, steps: int | None = None) -> None:
-    """The mean objective above the optimum, as a share of it, after 16 layers that were trained on b alone."""
+    """The mean objective above the optimum, as a share of it, after 16 layers that were trained on b alone.
+
+    In brackets is FISTA's excess over the net's, after 16 iterations and after as many as take the net's time.
+    """
     rows = []
     for name in progress(names, "dictionaries"):
         A, training, b, weight = coding_task(data, name)
@@ -50,7 +65,7 @@ def coding(*, data: str, names: list[str], nets: list[str], output: str, steps: 
             net = getattr(sfp.nets, kind.removeprefix("annealed "))(A, DEPTH, weight=weight, design=design)
             sfp.fit(net, training, steps=steps, progress=False)
             excess = problem.objective(net(b).detach()).mean() / best - 1
-            rows[-1].append(f"{excess:.2g} ({fista / excess:.0f}×)")
+            rows[-1].append(f"{excess:.2g} ({fista / excess:.0f}×; {_in_equal_time(net, problem, best) / excess:.2g}×)")
         cold, warm = sfp.solve(problem, sfp.FISTA(), tol=1e-3), net.solve(b, sfp.FISTA(), tol=1e-3)
         rows[-1].append(" → ".join(f"{run.iterations.float().mean():.0f}" for run in (cold, warm)))
     header = ["excess objective", "FISTA", *nets, f"FISTA's iterations to 1e-3, from zero → from {nets[-1]}"]

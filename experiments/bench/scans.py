@@ -108,6 +108,14 @@ def mri(data: str, bart: Bart, weights: list[float]) -> list[list[str]]:
 
     cases = [*((weight, None) for weight in weights), (weights[0], 0.0)]
     rows += [variation(*case) for case in progress(cases, "total variation")]
+    for weight in weights:
+        problem = sfp.Problem(A, b, penalty=imaging.TotalVariation(weight, A.input_shape))
+        barts = cell(partial(bart, f"pics -w 1 -R T:6:0:{weight}", kspace, maps), bart)
+        excess = barts_objective(weight, pics(weight, 100, 0.5)) / barts_objective(
+            weight, pics(weight, 300, 30 * weight)
+        )
+        label = f"total variation at {weight:g}, defaults (BART ends {excess - 1:.1%} high)"
+        rows.append([label, cell(partial(sfp.solve, problem)), barts, ""])
     rows.append(["reconstruct, the brain", cell(lambda: imaging.reconstruct(A, b)), "", ""])
     return [[*row, ""] for row in rows]
 
