@@ -68,7 +68,7 @@ def test_quick_mode(name, tmp_path, monkeypatch, capsys):
     if saved.suffix == ".png":
         assert np.asarray(Image.open(saved).convert("L")).std() > 5
     if saved.suffix == ".csv" and name != "campaign":  # which lists only what went wrong
-        assert re.search(r",\"?-?\d", saved.read_text())
+        assert re.search(r",[\"']?-?\d", saved.read_text())
 
 
 @pytest.mark.parametrize("name", NAMES)

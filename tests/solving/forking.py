@@ -1,8 +1,4 @@
-"""Solves from threads and from forked workers. It runs in an interpreter of its own.
-
-A fork of the test process could hang for reasons that are not ours: ONNX Runtime's sessions, for one, wait for their
-lost threads when the child's garbage collector finds them.
-"""
+"""Solves from threads and from forked workers. It is a script, since it changes torch's number of threads."""
 
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
@@ -24,10 +20,11 @@ def solve(seed):
 if __name__ == "__main__":
     torch.set_num_threads(2)
     expected = np.stack([solve(seed) for seed in range(4)])
+    # The pool outlives the fork. A thread that is just ending holds a lock in MKL, on which the child would hang.
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(np.stack(list(pool.map(solve, range(4)))), expected, atol=1e-10)
-    if "fork" in multiprocessing.get_all_start_methods():
-        options = {"num_workers": 2, "timeout": 120, "multiprocessing_context": "fork"}
-        with _Shortcuts.lock:  # as if another thread were just starting a solve
-            workers = iter(torch.utils.data.DataLoader(range(4), batch_size=None, collate_fn=solve, **options))
-        np.testing.assert_allclose(np.stack(list(workers)), expected, atol=1e-10)
+        if "fork" in multiprocessing.get_all_start_methods():
+            options = {"num_workers": 2, "timeout": 120, "multiprocessing_context": "fork"}
+            with _Shortcuts.lock:  # as if another thread were just starting a solve
+                workers = iter(torch.utils.data.DataLoader(range(4), batch_size=None, collate_fn=solve, **options))
+            np.testing.assert_allclose(np.stack(list(workers)), expected, atol=1e-10)
