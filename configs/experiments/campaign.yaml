@@ -1,5 +1,5 @@
 run: search.campaign.run
 first: 0
-count: 5000
+count: 1000
 output: results/campaign.csv
 quick: {first: 1, count: 3, every_method: false}

@@ -61,10 +61,10 @@ class _Transpose(torch.autograd.Function):
         singular, loose = torch.stack([result.singular.sum(), result.loose.sum()]).tolist()
         if loose:
             cause = "are not solved closely enough: lower tol, or raise max_iter"
-            warn(f"the gradient of solve is in doubt, since {loose} samples {cause}", ConvergenceWarning)
+            warn(f"the implicit gradient is in doubt, since {loose} samples {cause}", ConvergenceWarning)
         elif singular:
             warn(
-                f"the gradient of solve is approximate: {singular} samples' solutions are not unique",
+                f"the implicit gradient is approximate: {singular} samples' solutions are not unique",
                 ConvergenceWarning,
             )
         return result.product
