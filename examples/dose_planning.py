@@ -45,6 +45,8 @@ Core D10 <= 25 | 24.805 Gy | pass
 BODY Dmax <= 60 | 49.506 Gy | pass
 ```
 
+In this case, BODY is the tissue outside the other two structures, so its maximum can lie below the target's dose.
+
 A dose-volume histogram shows, for each dose, the share of a structure that gets at least that much.
 """
 

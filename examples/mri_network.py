@@ -58,7 +58,7 @@ r"""## Build the network and train it
 `MriNet` is MoDL (Aggarwal et al., 2019). It alternates your denoiser with a step that pulls the denoised picture $z$
 back to the measurements:
 
-$$x^+ = \arg\min_x \ \frac{1}{2} \|Ax - b\|_2^2 + \frac{\lambda}{2} \|x - z\|_2^2$$
+$$x^+ = \operatorname{argmin}_x \ \frac{1}{2} \|Ax - b\|_2^2 + \frac{\lambda}{2} \|x - z\|_2^2$$
 
 The denoiser is any module on two channels, the real and the imaginary part. This one learns a correction that starts
 at zero. $\lambda$ trains with it.

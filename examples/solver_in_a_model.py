@@ -8,7 +8,7 @@ inside a module, and learn both by gradient descent on the error that you care a
 
 It codes a noisy picture $b$ with a dictionary $D$, and gives back $Dx^*$:
 
-$$x^* = \arg\min_x \ \frac{1}{2} \|Dx - b\|_2^2 + \gamma \|x\|_1$$
+$$x^* = \operatorname{argmin}_x \ \frac{1}{2} \|Dx - b\|_2^2 + \gamma \|x\|_1$$
 
 `solve(...).x` is differentiable in whatever requires a gradient, here $D$ and $\gamma$. We train the logarithm of
 $\gamma$ so that it stays positive, and scale the columns of $D$ to a length of 1.

@@ -53,6 +53,7 @@ class Batched(Module):
     dimensions. That is all a solver needs to flatten the batch, cut it into chunks and drop finished samples.
     """
 
+    non_negative_data: ClassVar[tuple[str, ...]] = ()  # the tensors that training must not take below zero
     real_only: ClassVar[bool] = False
     allows_infinity: ClassVar[bool] = False
     # What a piece does, and what it tells solvers about that.

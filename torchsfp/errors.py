@@ -13,8 +13,8 @@ _EXTRAS |= {"openpyxl": "protocols"} | dict.fromkeys(("finufft", "pydicom", "ism
 class ConvergenceWarning(UserWarning):
     """Warns that some samples did not pass the stopping test.
 
-    The message says why they stopped and what may help, and `Solution.status` says which they are. An inexact adjoint,
-    prox or projection gives this warning too.
+    The message says why they stopped and what may help, and `Solution.status` says which they are. An inexact adjoint
+    gives this warning too. Your own prox or projection is trusted, so a wrong one can converge to a wrong answer.
 
     Example:
         >>> import warnings

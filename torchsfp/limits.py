@@ -28,9 +28,15 @@ JOINT_COLUMNS = 2048  # of a working set of `JointSupport`, which factorises the
 STACK_ENTRIES, STACK_COLUMNS = 2**16, 2048
 
 SLACK_ROWS = 2048  # a box Q gets a slack column for each row, and the Gram matrix grows with them
+SLACK_ROWS_A_SAMPLE = 500  # only a batch repays the Gram matrix of more slacks
 LINEAR_PROGRAM_ENTRIES = 2**22  # non-zeros; beyond them, a first-order method is usually quicker than HiGHS
 MULTIPLIERS_SIDE = 1024  # in real numbers: the method of multipliers forms dense Jacobians of this side
 MULTIPLIERS_TREND_LENGTH = 128  # the Jacobian of a trend filter's prox takes one filter for each entry
+
+# The least work that is worth loading Numba and compiling a kernel for.
+KERNEL_SPARSE_ENTRIES = 200_000  # non-zeros of a sparse matrix, for its products
+KERNEL_COEFFICIENTS = 2**15  # of a convolutional dictionary, for its products without FFTs
+KERNEL_SORTED_ENTRIES = 64  # for the isotonic regression in the prox of OSCAR
 
 # Working memory, in bytes.
 NEWTON_BYTES = 850_000_000  # the copies of A and the systems of all samples that step together

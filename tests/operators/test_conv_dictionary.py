@@ -131,7 +131,7 @@ def test_the_wrong_number_of_channels_is_named():
 @every_case
 @pytest.mark.parametrize("boundary", ["circular", "valid"])
 def test_products_without_ffts(case, boundary, monkeypatch):
-    monkeypatch.setattr(conv_dictionary, "_FEWEST_DIRECT", 0)
+    monkeypatch.setattr(conv_dictionary, "KERNEL_COEFFICIENTS", 0)
     monkeypatch.setattr(direct_convolution, "_DENSE_TAPS", math.inf)
     filters = randn(*case[0], dtype=torch.float32)
     A, matrix = sfp.ConvDictionary(filters, *case[1:], boundary=boundary), naive(filters, *case[1:], boundary)

@@ -118,7 +118,7 @@ def test_large_dictionaries_give_the_same_answer_without_ffts(dtype, monkeypatch
     filters, b = randn(8, 1, 5, 5, dtype=dtype) / 5, randn(2, 1, 64, 64, seed=1, dtype=dtype)
     problem = sfp.Problem(sfp.ConvDictionary(filters, (64, 64)), b, penalty=sfp.L1(2.5))
     direct = sfp.solve(problem)
-    monkeypatch.setattr("torchsfp.operators.conv_dictionary._FEWEST_DIRECT", 1 << 30)
+    monkeypatch.setattr("torchsfp.operators.conv_dictionary.KERNEL_COEFFICIENTS", 1 << 30)
     assert direct.x.any() and direct.converged.all()
     close(direct.objective, sfp.solve(problem).objective, 1e-5)
 

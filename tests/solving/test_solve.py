@@ -164,3 +164,23 @@ def test_solving_from_threads_and_after_a_fork():
 def test_solving_with_numba_switched_off():
     settings = {"cwd": Path(__file__).parents[2], "env": os.environ | {"NUMBA_DISABLE_JIT": "1"}}
     subprocess.run([sys.executable, "-m", "tests.solving.without_jit"], check=True, **settings)
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        lambda p: {"penalty": sfp.L1(p)},
+        lambda p: {"penalty": sfp.ElasticNet(0.1, p)},
+        lambda p: {"penalty": sfp.OSCAR(0.1, p)},
+        lambda p: {"penalty": sfp.L1MinusL2(0.1, p)},
+        lambda p: {"C": sfp.Intersection(sfp.L1Ball(0.0, p), sfp.NonNegative())},
+        lambda p: {"C": sfp.Simplex(p)},
+    ],
+)
+def test_a_parameter_that_training_took_below_zero_is_refused(state):
+    parameter = torch.nn.Parameter(torch.tensor(0.5).double())
+    problem = sfp.Problem(*instance()[:2], **state(parameter))
+    parameter.data.fill_(-0.01)
+    for method in (None, sfp.FBS()):
+        with pytest.raises(ValueError, match=r"has become negative, -0\.01"):
+            sfp.solve(problem, method)

@@ -144,7 +144,7 @@ def test_oscar_on_working_sets_is_a_fixed_point_of_scipys_isotonic_regression(C,
 def test_oscars_kernel_and_its_torch_form_agree(monkeypatch):
     penalty, y = sfp.OSCAR(0.1, 0.02), randn(3, 50)
     by_kernel = penalty.prox(y)
-    monkeypatch.setattr("torchsfp.penalties.oscar._KERNEL_FROM", 10**9)
+    monkeypatch.setattr("torchsfp.penalties.oscar.KERNEL_SORTED_ENTRIES", 10**9)
     close(penalty.prox(y), by_kernel)
 
 

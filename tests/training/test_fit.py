@@ -171,3 +171,10 @@ def test_one_process_trains_alike_inside_a_slurm_job(tasks, monkeypatch):
     for name, value in ({"SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_LOCALID": "2"} | tasks).items():
         monkeypatch.setenv(name, value)
     assert fitted(steps=4)[1] == expected
+
+
+def test_a_run_that_never_improves_says_so():
+    with pytest.warns(UserWarning, match="keeps the weights that it began with"):
+        net, _ = fitted(steps=4, optimizer=lambda parameters: torch.optim.Adam(parameters, 0.01, maximize=True))
+    b = SIGNALS.sample(4, 0)[0]
+    close(net(b), sfp.nets.LISTA(A, 3)(b), 1e-5)

@@ -17,7 +17,11 @@ _COPY_WEIGHT = 0.05  # of the split x = y against the split z = Ay, in units of 
 
 
 class State(NamedTuple):
-    """u and w are the scaled multipliers of x = y and z = Ay at the penalty `rho`. Q = {b} has b encoded instead."""
+    """x and y are Boyd's z and x. u and w are the scaled multipliers of x = y and z = Ay at the penalty `rho`.
+
+    `ridge` solves with AᴴA + ρI. If Q = {b}, there is no w, and `encoded` is b in the basis of that factorisation.
+    `safe_rho` is the default ρ, which a schedule or a learned factor changes.
+    """
 
     x: Tensor
     y: Tensor
@@ -93,7 +97,7 @@ class ADMM(ProximalLayer[State]):
         return lipschitz * torch.where(share * gamma_max > 0, 3 * share, 0.02).clamp(max=0.5)
 
     def forward(self, state: State, problem: Problem) -> State:
-        A, y, u, w, k = problem.A, state.y, state.u, state.w, state.k
+        y, u, w, k = state.y, state.u, state.w, state.k
         rho = self.value("rho", state.safe_rho, k) + torch.zeros_like(state.rho)
         if self.varies("rho"):  # the true multipliers carry over when ρ changes
             change = column(state.rho / rho, y)
@@ -101,14 +105,9 @@ class ADMM(ProximalLayer[State]):
         x, memory = self.backward(problem, y - u, 1 / rho, state.memory, k)
         if w is None:
             assert state.encoded is not None
-            y = state.ridge.solve(A, state.encoded, x + u, column(rho, x), y)
+            y = state.ridge.solve(problem.A, state.encoded, x + u, column(rho, x), y)  # the prox of f/ρ
         else:
-            balance = column(_COPY_WEIGHT * state.lipschitz, x)
-            shifted = A.matvec(y) - w
-            excess = problem.excess(shifted)
-            z = shifted - (excess if problem.constrained else excess / (1 + column(rho, x) / balance))
-            y = state.ridge.solve(A, state.ridge.encode(z + w), x + u, balance, y)
-            w = w + z - A.matvec(y)
+            y, w = _with_split_image(problem, state, x + u, w, rho)
         return state._replace(x=x, y=y, u=u + x - y, w=w, memory=memory, rho=rho, k=k + 1)
 
     def iterate(self, state: State, problem: Problem) -> Iterate:
@@ -124,3 +123,13 @@ class ADMM(ProximalLayer[State]):
 
     def proven_ranges(self, problem: Problem, lipschitz: Tensor) -> dict[str, tuple[Number, Number]]:
         return {} if problem.convex else {"rho": (math.sqrt(2) * lipschitz, math.inf)}
+
+
+def _with_split_image(problem: Problem, state: State, v: Tensor, w: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """The next y and w where z = Ay is split off. z moves towards Q, and y is fitted to z and to v."""
+    A, ridge_weight = problem.A, column(_COPY_WEIGHT * state.lipschitz, v)
+    shifted = A.matvec(state.y) - w
+    excess = problem.excess(shifted)
+    z = shifted - (excess if problem.constrained else excess / (1 + column(rho, v) / ridge_weight))
+    y = state.ridge.solve(A, state.ridge.encode(z + w), v, ridge_weight, state.y)
+    return y, w + z - A.matvec(y)

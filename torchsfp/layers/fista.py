@@ -14,7 +14,10 @@ from .forward_backward import descend
 
 
 class State(NamedTuple):
-    """`age` counts iterations since a restart. The objective is kept only if the prox is inexact."""
+    """t depends only on `age`, the iterations since a restart, so (t − 1)/t⁺ is looked up in `table`.
+
+    The objective is kept only if the prox is inexact.
+    """
 
     x: Tensor
     y: Tensor
@@ -68,7 +71,7 @@ class FISTA(ProximalLayer[State]):
         v = descend(y, step, problem.gradient(y))
         thresholds = self.fixed_thresholds(problem, y, state.step, state.thresholds)
         if thresholds is not None:
-            x, memory = v - v.clamp(thresholds.lower, thresholds.upper), None
+            x, memory = v - v.clamp(thresholds.lower, thresholds.upper), None  # the soft threshold, in two launches
         else:
             x, memory = self.backward(problem, v, step, state.memory, k)
         move = x - state.x

@@ -94,7 +94,8 @@ class ISTA(ForwardBackward):
     Args:
         step: s, 1/L by default. Proven for s < 2/L.
         threshold: a factor on the penalty, 1 by default.
-        relaxation: ρ, 1 by default. Proven for ρ < 4/(2 + sL).
+        relaxation: ρ, 1 by default. Proven for ρ < 4/(2 + sL). Other values mix in the last x, so zeros and C are
+            met only in the limit.
         l2_in_gradient: treat an `ElasticNet`'s quadratic as part of f, which adds its weight to L.
 
     Returns:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..limits import KERNEL_COEFFICIENTS
 from ..portable import eigh, eigvalsh, jit_is_off
 from ..tensors import (
     ArrayLike,
@@ -30,7 +31,6 @@ from .ridge import Ridge
 
 # Maps are transformed a few at a time, so that their spectra stay in a CPU's cache and add little to the memory.
 _BLOCK_BYTES = {True: 1 << 20, False: 1 << 26}
-_FEWEST_DIRECT = 1 << 15  # coefficients; with fewer, the FFTs take too little time to be worth a kernel's compiling
 
 
 class ConvDictionary(Operator):
@@ -102,7 +102,7 @@ class ConvDictionary(Operator):
     def prepare(self) -> None:
         self.known_spectra = None
         self.known_spectra = self._spectra(self.filters)
-        suits = suits_numpy(self.filters) and not self.filters.is_complex() and self.shape[1] >= _FEWEST_DIRECT
+        suits = suits_numpy(self.filters) and not self.filters.is_complex() and self.shape[1] >= KERNEL_COEFFICIENTS
         self.direct = (
             DirectConvolution(self.filters, self.input_shape[1:], self.stride) if suits and not jit_is_off() else None
         )

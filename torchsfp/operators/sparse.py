@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
+from ..limits import KERNEL_SPARSE_ENTRIES
 from ..portable import jit_is_off
 from ..storable import Arguments
 from ..tensors import ArrayLike, as_tensor, has_values, inner, like, suits_numpy, without_autocast
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
 Compressed = tuple[Tensor, Tensor, Tensor]
 
-_KERNELS_FROM = 200_000  # entries
 _FEW_VECTORS = 4
 _GATHERED_ENTRIES = 1 << 25
 
@@ -97,7 +97,7 @@ class SparseMatrix(Operator):
         stored = transposed == self.by_columns
         if self._suits_kernels(x, stored):
             return self._by_kernels(x, stored, self.shape[transposed])
-        if len(self.values) < _KERNELS_FROM and suits_numpy(x.detach()) and suits_numpy(self.values.detach()):
+        if len(self.values) < KERNEL_SPARSE_ENTRIES and suits_numpy(x.detach()) and suits_numpy(self.values.detach()):
             return self._by_scipy(x, transposed)
         pointers, indices, values = (self.pointers, self.indices, self.values) if stored else self._other_layout()
         dtype = torch.promote_types(values.dtype, x.dtype)
@@ -115,7 +115,11 @@ class SparseMatrix(Operator):
         """torch's product is slow for a few vectors, and needs a transposed or converted copy where these do not."""
         plain = x.is_cpu and type(x) is Tensor and x.dtype in (torch.float32, torch.float64) and has_values(x)
         plain = plain and not jit_is_off()
-        if not plain or self.values.dtype not in (torch.float32, torch.float64) or len(self.values) < _KERNELS_FROM:
+        if (
+            not plain
+            or self.values.dtype not in (torch.float32, torch.float64)
+            or len(self.values) < KERNEL_SPARSE_ENTRIES
+        ):
             return False
         return 0 < x.numel() <= _FEW_VECTORS * x.shape[-1] * (1 if stored or self.other_pointers is not None else 8)
 

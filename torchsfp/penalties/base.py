@@ -19,10 +19,12 @@ class Penalty(Resolvent):
         prox(x, step) = argmin over y of step·g(y) + ½‖y − x‖²
 
     A subclass writes `forward` and `prox`, and sets `convex = False` if it is not convex. It may also describe itself
-    by `slopes`, so that `solve` can choose a faster method.
+    by `slopes`, so that `solve` can choose a faster method. In `prox`, take step·γ from `self.threshold(x, step)`,
+    which broadcasts against x: `solve` may give each sample its own step and weight, even if you gave one number.
 
     Args:
-        weight: the factor γ in front of the penalty, a non-negative number or one per sample. A `Parameter` trains.
+        weight: the factor γ in front of the penalty, a non-negative number or one per sample. A `Parameter` trains, but
+            nothing keeps it positive, and `solve` refuses a negative one. It is safer to pass `log_weight.exp()`.
 
     Attributes:
         convex: whether g is convex.
@@ -41,6 +43,7 @@ class Penalty(Resolvent):
         tensor([ 1., -2.])
     """
 
+    non_negative_data: ClassVar[tuple[str, ...]] = ("weight",)
     convex: bool = True
     has_value: bool = True  # false for a denoiser, which is a prox of no known function
     remedy: ClassVar[str] = "add a ridge"  # the advice for a problem that is too ill-conditioned to solve
@@ -197,6 +200,7 @@ class L1(Penalty):
         (tensor(18.), tensor([ 1., -3.,  0.]))
     """
 
+    non_negative_data = ("weight", "entry_weights")
     allows_infinity = True
     entry_weights: Tensor | None
 

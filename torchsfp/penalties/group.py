@@ -40,6 +40,7 @@ class GroupL1(Penalty):
         tensor([3., 4., 0., 0.])
     """
 
+    non_negative_data = ("weight", "group_weights", "alpha")
     allows_infinity = True
     labels: Tensor | None
     group_weights: Tensor | None

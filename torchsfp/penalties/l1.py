@@ -27,6 +27,7 @@ class ElasticNet(Penalty):
         tensor([ 2., -1.,  0.])
     """
 
+    non_negative_data = ("weight", "l2")
     l2: Tensor
 
     def __init__(self, l1: ArrayLike, l2: ArrayLike) -> None:

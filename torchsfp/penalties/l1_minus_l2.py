@@ -31,6 +31,7 @@ class L1MinusL2(Penalty):
         tensor([ 3.6000, -4.8000,  0.0000])
     """
 
+    non_negative_data = ("weight", "alpha")
     convex = False
     alpha: Tensor
 

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..limits import KERNEL_SORTED_ENTRIES
 from ..portable import cumsum, jit_is_off
 from ..sets import L1Ball, L2Ball, NonNegative, Set, Simplex
 from ..tensors import ArrayLike, Number, column, is_readable, like, non_negative, nonzero
 from .base import Penalty, largest_share
-
-_KERNEL_FROM = 64  # entries. Fewer are not worth loading Numba for.
 
 
 class OSCAR(Penalty):
@@ -34,6 +33,7 @@ class OSCAR(Penalty):
         tensor([ 3.5000, -3.5000,  1.0000])
     """
 
+    non_negative_data = ("weight", "pairwise")
     pairwise: Tensor
 
     def __init__(self, l1: ArrayLike, pairwise: ArrayLike) -> None:
@@ -75,7 +75,13 @@ class OSCAR(Penalty):
 def _decreasing_fit(values: Tensor) -> Tensor:
     """Isotonic regression, as the means of the blocks that it pools."""
     n, fit = values.shape[-1], values.detach()
-    if type(fit) is Tensor and fit.is_cpu and is_readable(fit) and fit.numel() >= _KERNEL_FROM and not jit_is_off():
+    if (
+        type(fit) is Tensor
+        and fit.is_cpu
+        and is_readable(fit)
+        and fit.numel() >= KERNEL_SORTED_ENTRIES
+        and not jit_is_off()
+    ):
         from ..kernels.sorted_l1 import pool_rows
 
         fit = fit.to(torch.float64, copy=True, memory_format=torch.contiguous_format)

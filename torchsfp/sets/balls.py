@@ -11,6 +11,7 @@ from .base import Bounds, Set
 class Ball(Set):
     """‖x − center‖ ≤ radius in some norm."""
 
+    non_negative_data = ("radius",)
     center: Tensor
     radius: Tensor
 
@@ -123,6 +124,7 @@ class Simplex(Set):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
+    non_negative_data = ("total",)
     real_only = True
     total: Tensor
 

@@ -14,7 +14,7 @@ from ..operators.adjoints import check_adjoints
 from ..penalties import Penalty
 from ..precision import full_precision
 from ..problem import Problem
-from ..tensors import ArrayLike, as_count, precision
+from ..tensors import ArrayLike, as_count, is_readable, precision
 from .choice import Choice, with_plain_orthant
 from .gradient import differentiable, needs_gradient
 from .loop.driver import Options, run
@@ -171,6 +171,15 @@ def check_arguments(problem: Problem, method: Layer | None, tol: float | None, m
         raise ValueError(f"tol must be non-negative, got {tol}")
     if method is not None:
         method.check(problem)
+    for piece in problem.pieces():
+        for name, data, _ in piece.own_data() if piece.non_negative_data else ():
+            # Its constructor has checked it, so a device waits only for one that may have been trained since.
+            may_have_changed = (data.is_cpu or data.requires_grad) and is_readable(data)
+            if name in piece.non_negative_data and may_have_changed and (data < 0).any():
+                raise ValueError(
+                    f"{type(piece).__name__}'s {name} has become negative, {data.detach().min():g}: "
+                    "train its logarithm instead, or clamp it after each step"
+                )
 
 
 def valid_rows(problem: Problem, x: Tensor, warm: bool) -> Tensor:

@@ -61,8 +61,8 @@ def fit(
         steps: of the optimiser. 400 by default, or more for a network whose `training_steps` says so.
         batch_size: items in each step, unless `data` is a DataLoader.
         learning_rate: the default optimiser's rate for the layers' scalars, 0.03 by default. In a module that has none,
-            its rate for all weights.
-        weight_rate: its rate for matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
+            a value given here is the rate for all weights. Pass about 0.03 for a scalar, such as a log-weight.
+        weight_rate: its rate for every other parameter, your own included: 1e-4, or 3e-3 with a `loss`.
         layerwise: add the layers one by one, then train them all.
         seed: the same seed repeats a run.
         progress: show a bar.

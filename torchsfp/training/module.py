@@ -37,8 +37,8 @@ class RecoveryModule(LightningModule):
         optimizer: a function from the list of parameters to an optimiser, which is then used as it is. By default, Adam
             at the rates below, on gradients clipped to a length of 1.
         steps: the length of the run, over which the default rates fall to zero along a cosine.
-        learning_rate: Adam's rate for the layers' scalar corrections, 0.03 by default. In a module that has none, its
-            rate for all weights.
+        learning_rate: Adam's rate for the layers' scalar corrections, 0.03 by default. In a module that has none, a
+            value given here is the rate for all weights.
         weight_rate: its rate for everything else, such as matrices and convolutions: 1e-4, or 3e-3 with a `loss`.
         layerwise: add the layers one by one, then train them all.
         per_sample: average the signals' own decibels, so that the hardest of a mixed set do not drown the rest. By
@@ -229,6 +229,8 @@ class RecoveryModule(LightningModule):
                 f"the gradient was zero in {self._without_gradient} of {taken} steps. If every entry falls below the "
                 "threshold, lower the network's weight or scale the data up"
             )
+        elif len(self.validations) > 1 and not any(loss < self.validations[0][1] for _, loss in self.validations[1:]):
+            warn("no validation was better than the first, so the network keeps the weights that it began with")
 
     def configure_optimizers(self) -> Any:
         if self.make_optimizer is not None:

@@ -37,7 +37,7 @@ def certify_split(problem: Problem, state: State, step: Step) -> Certificate:
     slope = ratio((length(gradient) * length(x)).minimum(weighed) / 3, objective)
     optimality = (slope / 2 + (slope.square() / 4 + ratio((slack - rounding).relu(), objective)).sqrt()).square()
     if not problem.constrained:  # that neighbourhood shrinks with x, but a step of 1/L gains this much from any x
-        jitter = 4 * eps * step.sizes[1] * length(x)  # rounding x adds to Kᴴy this much, times DᴴD
+        jitter = eps * step.sizes[1] * length(x)  # rounding x adds to Kᴴy this much, times DᴴD
         noise, direction = jitter * split.gain(x), smoothed / nonzero(length(smoothed)).unsqueeze(-1)
         # Along a smooth direction that is far less, so it cannot hide a long plateau at the wrong level.
         along = inner(gradient, direction) - jitter * length(split.synthesise(split.analyse(direction)))

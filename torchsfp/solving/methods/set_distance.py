@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...limits import DENSE_ENTRIES, SLACK_ROWS
+from ...limits import DENSE_ENTRIES, SLACK_ROWS, SLACK_ROWS_A_SAMPLE
 from ...operators import Dense
 from ...penalties.l1 import Separable
 from ...problem import Form, Iterate, Problem, certify, describe, form_of
@@ -20,7 +20,6 @@ from .base import Method, Solver, Start, needs_a_layer, no_kernels
 from .block_descent import BlockDescent
 from .exact import Exact
 
-_ROWS_A_SAMPLE = 500  # only a batch repays the Gram matrix of more slacks
 _MOST_TRIALS, _LONGEST_STRIDE = 40, 3.0  # of the search for a weight, in its logarithm
 
 
@@ -52,7 +51,7 @@ class SetDistance(Method):
         if form.bounds.has_sum or form.slopes.groups is not None:
             return "slacks go with no groups and no sum"
         m, n = problem.A.shape
-        too_tall = m > min(SLACK_ROWS, _ROWS_A_SAMPLE * len(x))
+        too_tall = m > min(SLACK_ROWS, SLACK_ROWS_A_SAMPLE * len(x))
         return "A is too large" if too_tall or math.prod((*problem.A.batch_shape, m, m + n)) > DENSE_ENTRIES else None
 
     def run(self, problem: Problem, start: Start, options: Options) -> Outcome:
