@@ -103,6 +103,7 @@ class Unrolled(Module):
         if self.layers[0].varies("alpha"):
             problem = problem.replace(penalty=with_alpha(problem.penalty))
         self.layers[0].check(problem)
+        problem.check_ranks()
         return problem
 
     def arguments(self) -> dict[str, Any]:

@@ -52,6 +52,17 @@ def compare(rank):
         sfp.Problem(mixed, b[rank:])
     with pytest.raises(ValueError, match="on rank 1, its rows must be finite"):
         sfp.RowSharded(A[mine] / (1 - rank))
+    with pytest.raises(ValueError, match="on rank 1"):
+        sfp.RowSharded(A[: 1 - rank])
+    for name, problem, options in (
+        ("b or Q", sfp.Problem(mixed, b + rank), {}),
+        ("the penalty", sfp.Problem(mixed, b, penalty=sfp.L1(0.1 + rank)), {}),
+        ("tol", sfp.Problem(mixed, b), {"tol": 0.01 * (1 + rank)}),
+    ):
+        with pytest.raises(ValueError, match=f"disagree on {name}"):
+            sfp.solve(problem, **options)
+    with pytest.raises(ValueError, match="disagree on b or Q"):
+        stack(sfp.Problem(mixed, b + rank))
     return seen, sfp.Problem(mixed, b, penalty=sfp.L1(0.01))
 
 
@@ -64,3 +75,4 @@ if __name__ == "__main__":
     torch.save(seen, f"{folder}/{rank}.pt")
     with pytest.raises(RuntimeError, match="lost another rank"):
         sfp.solve(problem, callback=lambda count, _: os._exit(0) if rank and count == 3 else None)
+    os._exit(0)  # gloo's threads can abort an interpreter that shuts down with a broken group

@@ -129,3 +129,10 @@ def test_a_product_with_it_is_not_written_out_either():
     best = optimum(naive(FILTERS, (16,))[keep], B[0, 0, keep], lambda x: 0.3 * cp.norm1(x))
     solution = sfp.solve(sfp.Problem(A, B[0, 0] * keep, penalty=sfp.L1(0.3)))
     assert solution.objective.item() == pytest.approx(best, rel=1e-5)
+
+
+def test_weights_and_the_objective_take_the_shape_of_the_maps():
+    weights = torch.tensor([[0.5], [1.0], [2.0]]).double().expand(3, 16)
+    problem = sfp.Problem(sfp.ConvDictionary(FILTERS, 16), B[0], penalty=sfp.L1(0.3, entry_weights=weights))
+    best = optimum(naive(FILTERS, (16,)), B[0], lambda x: 0.3 * weights.flatten().numpy() @ cp.abs(x))
+    assert problem.objective(sfp.solve(problem).x).item() == pytest.approx(best, rel=1e-5)

@@ -120,6 +120,8 @@ def test_bad_arguments_are_named():
         sfp.Equilibrium(sfp.OMP(3))
     with pytest.raises(ValueError, match="tol must be"):
         sfp.Equilibrium(sfp.FBS(), tol=-1)
+    with pytest.raises(ValueError, match="prox must keep the shape of x"):
+        sfp.Equilibrium(sfp.FBS(), prox=nn.Linear(12, 5).double())(lasso())
     with pytest.raises(TypeError, match="takes a Problem"):
         sfp.Equilibrium(sfp.FBS())(B)
 

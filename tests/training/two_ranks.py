@@ -28,3 +28,4 @@ if __name__ == "__main__":
     seen["one"] = sfp.solve_sharded(problem.rows(slice(1)), sfp.FISTA()).x
     torch.save(seen, f"{sys.argv[1]}/{torch.distributed.get_rank()}.pt")
     torch.distributed.barrier()
+    torch.distributed.destroy_process_group()

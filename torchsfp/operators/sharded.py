@@ -1,12 +1,14 @@
 """An operator whose rows are split over the ranks of `torch.distributed`."""
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping
 from typing import NoReturn, Self, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..batched import Batched
 from ..linalg import linear_map
 from ..tensors import has_values, real_rows, rows_like
 from .base import Operator
@@ -43,7 +45,12 @@ class RowSharded(Operator):
     def __init__(self, local_rows: OperatorLike, group: "dist.ProcessGroup | None" = None) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("RowSharded needs a process group: call torch.distributed.init_process_group first")
-        local, ranks = as_operator(local_rows), _Ranks(group)
+        ranks = _Ranks(group)
+        try:
+            local = as_operator(local_rows)
+        except (TypeError, ValueError) as error:
+            ranks.agree({}, str(error))
+            raise
         data = [*local.buffers(), *local.parameters()]
         finite = all(part.detach().sum().isfinite() for part in data if has_values(part))  # a sum needs no copy
         own = {
@@ -80,6 +87,24 @@ class RowSharded(Operator):
 
     def entries(self, like: Tensor | None = None) -> NoReturn:
         raise ValueError(f"this needs A as one matrix, but {self.no_entries}")
+
+
+def check_ranks_agree(A: Operator, parts: Mapping[str, object]) -> None:
+    """If A is split over ranks, raise on all of them unless each has the same sets, penalties and settings."""
+    for piece in A.pieces():
+        if isinstance(piece, RowSharded):
+            piece.ranks.agree({name: _summary(part) for name, part in parts.items()})
+
+
+def _summary(part: object) -> object:
+    if not isinstance(part, Batched):
+        return part
+    checksum = 0
+    for piece in part.pieces():
+        for _, data, _ in piece.own_data():
+            values = data.float() if data.dtype == torch.bfloat16 else data  # which NumPy lacks
+            checksum = zlib.crc32(values.numpy(force=True).tobytes(), checksum)
+    return f"a {type(part).__name__} with the checksum {checksum:08x}"
 
 
 class _Ranks:

@@ -1,7 +1,7 @@
 """The problem: minimise ½dist²(Ax, Q) + g(x) over x in C."""
 
 import math
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from ..batched import Batched
 from ..operators import Dense, Operator, as_operator
 from ..operators.base import common_dtype, flatten
 from ..operators.convert import OperatorLike
-from ..penalties import Penalty
+from ..operators.sharded import check_ranks_agree
+from ..penalties import L1, Penalty
 from ..sets import Point, Resolvent, Set
 from ..tensors import (
     ArrayLike,
@@ -26,7 +27,7 @@ from ..tensors import (
     widest,
 )
 
-Part = TypeVar("Part", bound=Set | None)
+Part = TypeVar("Part", bound=Batched | None)
 
 
 class Problem(Batched):
@@ -87,6 +88,7 @@ class Problem(Batched):
             b = self.A.as_measurements(b)
             Q = Point(b if b.shape[-1:] == self.A.output_shape else flatten(b, self.A.output_shape, "b"))
         Q, C = _on_flat_rows(Q, self.A.output_shape), _on_flat_rows(C, self.A.input_shape)
+        penalty = _on_flat_rows(penalty, self.A.input_shape)
         if isinstance(Q, Batched):
             self.A.check_batch(Q.batch_shape, "b")
         self.Q, self.C, self.penalty, self.constrained = Q, C, penalty, constrained
@@ -122,8 +124,12 @@ class Problem(Batched):
             if len(own) > len(batch) or any(size not in (1, wanted) for size, wanted in sizes):
                 raise ValueError(
                     f"penalty: its weights have batch shape {own}, but must be scalars or one per sample, {batch}. "
-                    "For one weight per entry of x, use L1(weight, entry_weights=...)"
+                    "For one weight per entry of x, use L1(weight, entry_weights=w), with w in the whole shape of x"
                 )
+
+    def check_ranks(self, **settings: object) -> None:
+        """Raise if A is split over ranks that state different problems. They would hang, or agree on a wrong x."""
+        check_ranks_agree(self.A, {"b or Q": self.Q, "C": self.C, "the penalty": self.penalty, **settings})
 
     def _check_held_entries(self) -> None:
         entries = getattr(self.penalty, "entry_weights", None)
@@ -205,11 +211,13 @@ class Problem(Batched):
         """Evaluates what is minimised, without checking that x lies in C.
 
         Args:
-            x: flat samples, `(..., n)`.
+            x: flat samples, `(..., n)`, or `(..., *A.input_shape)` as `solve` returns them.
 
         Returns:
             f(x) + g(x) for each sample, or g(x) alone in the constrained form.
         """
+        if x.shape[-1] != self.A.shape[1]:
+            x = flatten(x, self.A.input_shape, "x")
         value = 0 if self.penalty is None else self.penalty(x)
         residual = self.residual(x)
         return value + (0 if self.constrained else 0.5) * inner(residual, residual)
@@ -309,11 +317,12 @@ class Problem(Batched):
 
 
 def _on_flat_rows(part: Part, shape: tuple[int, ...]) -> Part:
-    """A set whose centre or bounds were given in the natural shape of a sample."""
-    if len(shape) < 2 or shape[-1] in (1, math.prod(shape)) or not isinstance(part, Set):
+    """A set or an L1 norm whose centre, bounds or entries' weights were given in the natural shape of a sample."""
+    if len(shape) < 2 or shape[-1] in (1, math.prod(shape)) or not isinstance(part, Set | L1):
         return part
     natural = {name: data for name, data, dims in part.own_data() if dims == 1 and data.shape[-len(shape) :] == shape}
-    return part.replace(**{name: data.flatten(-len(shape)) for name, data in natural.items()}) if natural else part
+    flat = {name: data.flatten(-len(shape)) for name, data in natural.items()}
+    return cast(Part, part.replace(**flat) if flat else part)
 
 
 class SplitProblem(Problem):

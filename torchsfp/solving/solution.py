@@ -51,7 +51,7 @@ _ADVICE = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached max_iter (raise max_iter or tol)",
     Status.STALLED: "stalled at the dtype's precision (use float64, a larger tol or a larger step)",
-    Status.DIVERGED: "diverged (use a smaller step, and check A's adjoint)",
+    Status.DIVERGED: "diverged (use a smaller step, and check A's adjoint and any prox of your own)",
     Status.INFEASIBLE: "infeasible: no x in C has Ax in Q, and x is the closest compromise",
     Status.INVALID: "had NaN or inf in their data",
     Status.STOPPED: "were stopped by the callback",

@@ -171,6 +171,7 @@ def check_arguments(problem: Problem, method: Layer | None, tol: float | None, m
         raise ValueError(f"tol must be non-negative, got {tol}")
     if method is not None:
         method.check(problem)
+    problem.check_ranks(method=_name(method), tol=tol, max_iter=max_iter)
     for piece in problem.pieces():
         for name, data, _ in piece.own_data() if piece.non_negative_data else ():
             # Its constructor has checked it, so a device waits only for one that may have been trained since.

@@ -65,7 +65,11 @@ class ProximalLayer(Layer[StateT]):
         assert problem.penalty is not None
         shape, threshold = problem.A.input_shape, problem.penalty.threshold(x, step)
         inputs = [x, threshold.expand_as(x)] if self.prox_takes_threshold else [x]
-        return self.prox(*(part.unflatten(-1, shape) for part in inputs)).flatten(-len(shape)).to(x.dtype), memory
+        inputs = [part.unflatten(-1, shape) for part in inputs]
+        result = self.prox(*inputs)
+        if result.numel() != x.numel():
+            raise ValueError(f"prox must keep the shape of x, {tuple(inputs[0].shape)}, but gave {tuple(result.shape)}")
+        return result.flatten(-len(shape)).to(x.dtype), memory
 
     def fixed_thresholds(
         self, problem: Problem, x: Tensor, step: Tensor, known: Thresholds | None
