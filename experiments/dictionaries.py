@@ -65,7 +65,9 @@ def coding(*, data: str, names: list[str], nets: list[str], output: str, steps: 
             net = getattr(sfp.nets, kind.removeprefix("annealed "))(A, DEPTH, weight=weight, design=design)
             sfp.fit(net, training, steps=steps, progress=False)
             excess = problem.objective(net(b).detach()).mean() / best - 1
-            rows[-1].append(f"{excess:.2g} ({fista / excess:.0f}×; {_in_equal_time(net, problem, best) / excess:.2g}×)")
+            rows[-1].append(
+                f"{excess:.2g} ({fista / excess:.0f}×; {_in_equal_time(net, problem, best) / excess:,.1f}×)"
+            )
         cold, warm = sfp.solve(problem, sfp.FISTA(), tol=1e-3), net.solve(b, sfp.FISTA(), tol=1e-3)
         rows[-1].append(" → ".join(f"{run.iterations.float().mean():.0f}" for run in (cold, warm)))
     header = ["excess objective", "FISTA", *nets, f"FISTA's iterations to 1e-3, from zero → from {nets[-1]}"]

@@ -15,7 +15,8 @@ from torchsfp.io.writing import write_csv
 from ..common import peak_memory
 from .workloads import best_time
 
-COUNTS = (5, 10, 15, 20, 30, 40, 50, 65, 80, 100, 130, 160, 200, 300)  # of deepinv's iterations, in each pass
+TARGET = 1e-4  # the relative error of a good gradient
+COUNTS = (10, 15, 20, 30, 40, 50, 70, 100, 150, 220, 330, 450)  # of deepinv's iterations, in each pass
 
 
 class Denoiser(nn.Module):
@@ -42,8 +43,8 @@ def _rows(side: int, contraction: float) -> list[tuple[str, ...]]:
         parts = torch.autograd.grad((estimate - x).square().mean(), list(weights.parameters()))
         return torch.cat([part.flatten() for part in parts])
 
-    def ours(net: nn.Module, dtype: torch.dtype = torch.float32) -> Tensor:
-        return gradient(net(sfp.Problem(A, A(x.to(dtype)), penalty=sfp.L1())), net)
+    def ours(net: nn.Module) -> Tensor:
+        return gradient(net(sfp.Problem(A, A(x), penalty=sfp.L1())), net)
 
     def theirs(count: int, anderson: bool) -> Tensor:
         optim = deepinv.optim
@@ -54,17 +55,16 @@ def _rows(side: int, contraction: float) -> list[tuple[str, ...]]:
         return gradient(model((mask * x)[:, None], physics)[:, 0], denoiser)
 
     deep = sfp.Unrolled(sfp.FBS(step=1.0), 800, tied=True, prox=copy.deepcopy(denoiser), checkpoint=True)
-    exact = ours(deep.double(), torch.float64)
+    exact = ours(deep)
 
     def error(step: functools.partial) -> float:
         return float((step() - exact).norm() / exact.norm())
 
     steps = {"Equilibrium": functools.partial(ours, sfp.Equilibrium(sfp.FBS(step=1.0), prox=denoiser))}
     steps["deepinv, 50 iterations each way"] = functools.partial(theirs, 50, False)
-    target = error(steps["Equilibrium"])
     for anderson in (False, True):
         tries = ((count, functools.partial(theirs, count, anderson)) for count in COUNTS)
-        enough = itertools.islice(((count, step) for count, step in tries if error(step) <= target), 1)
+        enough = itertools.islice(((count, step) for count, step in tries if error(step) <= TARGET), 1)
         steps |= {f"deepinv, {count} iterations{' with Anderson' * anderson}": step for count, step in enough}
     return [
         (str(contraction), name, f"{error(step):.0e}", f"{best_time(step):.2f}", f"{peak_memory(step) / 1e6:.0f}")
@@ -73,7 +73,7 @@ def _rows(side: int, contraction: float) -> list[tuple[str, ...]]:
 
 
 def compare(*, side: int, contractions: list[float], output: str) -> None:
-    """Inpainting of four pictures. deepinv also gets the fewest iterations that give a gradient as good as ours."""
+    """Inpainting of four pictures. deepinv also gets the fewest iterations that give a good gradient."""
     torch.set_num_threads(1)
     rows = [row for contraction in contractions for row in _rows(side, contraction)]
     print_table(["contraction", "step", "gradient's error", "seconds", "MB"], rows)

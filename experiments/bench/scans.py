@@ -140,7 +140,8 @@ def ct(data: str) -> list[list[str]]:
         ),
     }
     rows = [[name, cell(ours), "", "", cell(theirs)] for name, (ours, theirs) in progress(runs.items(), "CT")]
-    return [*rows, ["reconstruct, the tooth at 640²", cell(lambda: imaging.reconstruct(tooth, sinogram)), "", "", ""]]
+    aligned = imaging.Radon((640, 640), angles, detectors=640, centre=imaging.find_centre(sinogram, angles))
+    return [*rows, ["reconstruct, the tooth at 640²", cell(lambda: imaging.reconstruct(aligned, sinogram)), "", "", ""]]
 
 
 def benchmark(*, data: str, weights: list[float], output: str) -> None:

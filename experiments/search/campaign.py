@@ -35,7 +35,6 @@ def run(
     output: str,
     cases: Literal["combinations", "awkward"] = "combinations",
     device: str = "cpu",
-    max_iter: int = 10_000,
     every_method: bool = True,
 ) -> None:
     """Count each status and each method, and save every case that was WRONG, did not finish, or was slow.
@@ -43,7 +42,6 @@ def run(
     Args:
         cases: combinations take default settings. Awkward cases have degenerate data, and try named layers too.
         device: for the combinations.
-        max_iter: likewise.
         every_method: fail if some method never ran on the combinations. A device declines the CPU's kernels.
     """
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -51,9 +49,7 @@ def run(
     with counting_methods() as methods:
         for seed in progress(range(first, first + count), "problems"):
             try:
-                verdict = (
-                    check_any(seed, device=device, max_iter=max_iter) if cases == "combinations" else check_convex(seed)
-                )
+                verdict = check_any(seed, device=device) if cases == "combinations" else check_convex(seed)
                 row = (verdict.status.name, round(verdict.seconds, 3), round(verdict.slowness, 1), verdict.label)
             except AssertionError as error:
                 row = ("WRONG", 0.0, 0.0, str(error).partition("\n")[0])
