@@ -43,6 +43,14 @@ def test_the_cpu_finishes_what_a_device_leaves(device):
     close(there.x.cpu(), here.x, 1e-4)
 
 
+def test_a_small_operator_is_handed_over_as_its_matrix(device):
+    A, b, _ = instance(12, 60, 2, dtype=torch.float32)
+    there = A.cumsum(1).to(device)
+    functions = sfp.LinearOperator(lambda x: x @ there.T, lambda y: y @ there, there.shape, dtype=there.dtype)
+    solution = sfp.solve(sfp.Problem(functions, b.to(device), penalty=sfp.L1(), constrained=True), max_iter=50)
+    assert solution.converged.all() and solution.method.endswith("on the CPU")
+
+
 def test_the_check_command(device, capsys):
     assert main(["check", "--device", str(device), "--only", "training"]) == 0
     assert capsys.readouterr().out.count("| ok") == 2

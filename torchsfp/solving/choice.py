@@ -105,8 +105,12 @@ class Choice:
 
     def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
-        outcome = self.run(with_plain_orthant(problem), start, options)
-        if start.x.is_cpu or not problem.A.is_matrix or needs_a_layer(options) or outcome.all_converged():
+        outcome = self.run(problem := with_plain_orthant(problem), start, options)
+        if start.x.is_cpu or needs_a_layer(options) or outcome.all_converged():
+            return outcome
+        if not (writer := WrittenOut(self.run)).declines(problem, start, options):
+            problem = writer.restated(problem, start)  # an operator's code may not run on the CPU, but its matrix can
+        if not problem.A.is_matrix:
             return outcome
         own_code = any(
             not type(piece).__module__.startswith("torchsfp.") or isinstance(piece, LevelSet)
