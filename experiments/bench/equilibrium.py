@@ -51,7 +51,7 @@ def _rows(side: int, contraction: float) -> list[tuple[str, ...]]:
         backward = optim.DEQConfig(anderson_acceleration_backward=anderson, max_iter_backward=count)
         prior = optim.PnP(lambda x, *_: denoiser(x[:, 0])[:, None])
         options = {"DEQ": backward, "anderson_acceleration": anderson, "trainable_params": [], "unfold": True}
-        model = optim.PGD(optim.L2(), prior, stepsize=1.0, max_iter=count, **options)
+        model = optim.PGD(optim.L2(), prior, stepsize=1.0, max_iter=count, thres_conv=1e-8, **options)
         return gradient(model((mask * x)[:, None], physics)[:, 0], denoiser)
 
     deep = sfp.Unrolled(sfp.FBS(step=1.0), 800, tied=True, prox=copy.deepcopy(denoiser), checkpoint=True)

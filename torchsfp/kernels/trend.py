@@ -313,7 +313,8 @@ def filter_trends(
     means = b.mean(1, keepdims=True)
     units = np.maximum(np.abs(b - means).max(1, keepdims=True), np.finfo(float).tiny)
     # At the upper limit every signal is one polynomial, and at the lower no entry moves by as much as its rounding.
-    scaled, weights = (b - means) / units, np.clip(weights / units[:, 0], EPS**2, 2.0 * float(n) ** (order + 1))
+    with np.errstate(over="ignore"):  # a constant signal has the least unit, and the clip takes the infinity
+        scaled, weights = (b - means) / units, np.clip(weights / units[:, 0], EPS**2, 2.0 * float(n) ** (order + 1))
     x, signs, out = np.empty_like(scaled), np.empty((size, n - order - 1), np.int8), np.empty((size, 3))
 
     def solve(work: Work, rows: slice) -> None:
