@@ -69,6 +69,7 @@ class Choice:
         self.methods = [kind(functools.partial(self.run, first=place + 1)) for place, kind in enumerate(METHODS)]
         self.used: set[Method] = set()
         self.handed_over = ""
+        self._converged: Outcome | None = None  # to ask a device twice would cost a second wait
 
     @property
     def name(self) -> str:
@@ -106,7 +107,9 @@ class Choice:
     def solve(self, problem: Problem, start: Start, options: Options) -> Outcome:
         """`run`, after which the CPU takes what a device has left, if it has other methods or more precision."""
         outcome = self.run(problem := with_plain_orthant(problem), start, options)
-        if start.x.is_cpu or needs_a_layer(options) or outcome.all_converged():
+        if start.x.is_cpu or needs_a_layer(options) or outcome is self._converged:
+            return outcome
+        if not len(rows := outcome.unfinished()):
             return outcome
         if not (writer := WrittenOut(self.run)).declines(problem, start, options):
             problem = writer.restated(problem, start)  # an operator's code may not run on the CPU, but its matrix can
@@ -116,7 +119,7 @@ class Choice:
             not type(piece).__module__.startswith("torchsfp.") or isinstance(piece, LevelSet)
             for piece in problem.pieces()
         )
-        if own_code or not len(rows := outcome.unfinished()):  # which may hold tensors that cannot be moved
+        if own_code:  # which may hold tensors that cannot be moved
             return outcome
         host, first = Choice(), map_state(Tensor.cpu, Start.at(start.x[rows], warm=start.warm))
         part, quiet = (
@@ -137,7 +140,10 @@ class Choice:
         method = self.methods[place]
         self.used.add(method)
         outcome = method.run(problem, start, options)
-        if not options.tol or options.observer.stopped or outcome.all_converged():
+        if not options.tol or options.observer.stopped:
+            return outcome
+        if outcome.all_converged():
+            self._converged = outcome
             return outcome
         if problem.constrained:
             outcome = _flag_infeasible(problem, outcome, options)
