@@ -22,7 +22,7 @@ PEERS = {
     "bench_equilibrium": "deepinv",
     "bench_filters": "sporco",
     "bench_iterations": "deepinv",
-    "bench_lasso": "spams",
+    "bench_lasso": "pyproximal",
     "bench_planning": "pyRadPlan",
     "bench_real": "spams",
     "bench_scans": "sigpy",
