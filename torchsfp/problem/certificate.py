@@ -46,6 +46,11 @@ class Certificate(NamedTuple):
     optimality: Tensor
     obstruction: Tensor
 
+    def sharpened(self, gap: Tensor, optimality: Tensor, valid: Tensor) -> "Certificate":
+        """With another gap and its optimality, for the samples where that is valid and smaller."""
+        better = valid & (optimality < self.optimality)
+        return self._replace(gap=gap.where(better, self.gap), optimality=optimality.where(better, self.optimality))
+
 
 def certify(
     problem: Problem, iterate: Iterate, step: Tensor | None = None, *, refine: Refine | None = None

@@ -1,6 +1,5 @@
 """A sharper duality gap, for an x that may be better than its own residual can show."""
 
-import torch
 from torch import Tensor
 
 from ..problem import Certificate, Form, Iterate, Problem, certify, describe
@@ -17,9 +16,7 @@ def refined(problem: Problem, x: Tensor, plain: Certificate, steps: int = _MOST_
         return plain
     system = SupportSystem(problem, form, x, steps=min(steps, _MOST_STEPS))
     sharp = certify(problem, Iterate(x), refine=system.newton_step)
-    better = (sharp.optimality < plain.optimality) & sharp.gap.isfinite()
-    gap, optimality = torch.where(better, sharp.gap, plain.gap), torch.where(better, sharp.optimality, plain.optimality)
-    return plain._replace(gap=gap, optimality=optimality)
+    return plain.sharpened(sharp.gap, sharp.optimality, sharp.gap.isfinite())
 
 
 def recertified(problem: Problem, outcome: Outcome, tol: float) -> Outcome:

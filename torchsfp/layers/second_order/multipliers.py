@@ -109,8 +109,7 @@ class ProximalMultipliers(Layer[State]):
         # A fixed-point residual has a floor of rounding, which long columns can lift above tol. This gap has none.
         gap = _gap_within_ball(problem, C, iterate.x, state.latest.penalty)
         optimality = ratio(gap, plain.objective).clamp(min=_ROUNDING * precision(gap))
-        better = plain.gap.isnan() & (optimality < plain.optimality)
-        return plain._replace(gap=gap.where(better, plain.gap), optimality=optimality.where(better, plain.optimality))
+        return plain.sharpened(gap, optimality, plain.gap.isnan())
 
 
 def _gap_within_ball(problem: Problem, C: L1Ball | L2Ball, x: Tensor, multiplier: Tensor) -> Tensor:

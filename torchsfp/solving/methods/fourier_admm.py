@@ -121,8 +121,7 @@ class _BalancedADMM(ADMM):
         dual = state.dual / column(dual_norm.clamp(min=1), x)
         gap = (plain.objective + inner(dual, dual / 2 + measurements(problem, x))).relu()
         optimality = ratio(gap, plain.objective).clamp(min=_ROUNDING * precision(x))
-        better = (optimality < plain.optimality) & plain.gap.isfinite()
-        return plain._replace(gap=gap.where(better, plain.gap), optimality=optimality.where(better, plain.optimality))
+        return plain.sharpened(gap, optimality, plain.gap.isfinite())
 
 
 def _split(problem: Problem, point: Tensor, rho: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
